@@ -8,9 +8,10 @@ import scipy.signal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from zoquasar.systems import _identify_search, identify
-from zoquasar.systems._identify_dynamics import output_normal
-from zoquasar.systems._identify_refine import batches, complete, normal_equations
+from zoquasar.systems import identify
+from zoquasar.systems._identification import _search
+from zoquasar.systems._identification._dynamics import output_normal
+from zoquasar.systems._identification._refine import batches, complete, normal_equations
 
 
 def plant(generator, order, num_inputs=1, num_outputs=1, radius=0.9):
@@ -169,7 +170,7 @@ def test_a_step_response(generator):
 
 
 def test_a_long_record_is_refined_in_pieces(monkeypatch, record, model):
-    monkeypatch.setattr(_identify_search, "_MAX_ENTRIES", 1)
+    monkeypatch.setattr(_search, "_MAX_ENTRIES", 1)
     cut = identify(*record, 2)
     assert cut.states.shape == (1, 2)
     assert model.score.rmse[0] < cut.score.rmse[0] < 1.02 * model.score.rmse[0]
@@ -180,14 +181,14 @@ def test_many_records_are_sampled_and_then_all_used(monkeypatch, generator):
     u[1:, :, 1] = 0  # only one record shows what the second input does
     y = np.array([run(system, x) for x in u]) + 0.1 * generator.normal(size=(40, 50, 1))
     whole = identify(u, y, 2)
-    monkeypatch.setattr(_identify_search, "_TRIAL_ENTRIES", 1)
+    monkeypatch.setattr(_search, "_TRIAL_ENTRIES", 1)
     assert identify(u, y, 2).score.rmse == pytest.approx(whole.score.rmse, rel=1e-3)
     assert whole.score.rmse[0] < 0.1
 
 
 def test_says_when_refinement_ran_out(monkeypatch, record, model):
-    monkeypatch.setattr(_identify_search, "_MAX_STEPS", 0)
-    monkeypatch.setattr(_identify_search, "_TRIAL_STEPS", 0)
+    monkeypatch.setattr(_search, "_MAX_STEPS", 0)
+    monkeypatch.setattr(_search, "_TRIAL_STEPS", 0)
     assert "ran out" in str(identify(*record, 2))
     assert model.converged
     assert "ran out" not in str(model)

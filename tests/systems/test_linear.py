@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from zoquasar.systems import LinearSystem, linear_loss
-from zoquasar.systems._linear_loss import _Compressed, _Spectral, _Stepped
-from zoquasar.systems._linear_triangle import compress
+from zoquasar.systems._linear._loss import _Compressed, _Spectral, _Stepped
+from zoquasar.systems._linear._triangle import compress
 
 # The form that each shape should get: records, time, inputs, outputs.
 SHAPES = [

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from zoquasar._checks import is_traced
-from zoquasar.systems._fit import Score, score_records, split
-from zoquasar.systems._identify_dynamics import free_response, triangular_root
-from zoquasar.systems._linear import LinearSystem
+from zoquasar.systems._identification._dynamics import free_response, triangular_root
+from zoquasar.systems._linear._system import LinearSystem
 from zoquasar.systems._records import LAYOUTS, Records, read_inputs, read_records
+from zoquasar.systems._score import Score, score_records, split
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -13,7 +13,7 @@ import numpy as np
 
 from zoquasar import _checks, _pytree
 from zoquasar.systems._records import Records, as_array, read_inputs, read_records
-from zoquasar.systems._rollout_batching import call_in_turns
+from zoquasar.systems._simulation._batching import call_in_turns
 
 Step = Callable[[Any, Any, jax.Array], tuple[Any, Any]]
 

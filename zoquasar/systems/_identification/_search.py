@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from zoquasar.systems._identify_dynamics import output_normal, spectral_radius
-from zoquasar.systems._identify_refine import (
+from zoquasar.systems._identification._dynamics import output_normal, spectral_radius
+from zoquasar.systems._identification._refine import (
     EXACT,
     Batch,
     Candidate,
@@ -14,7 +14,7 @@ from zoquasar.systems._identify_refine import (
     complete,
     refine,
 )
-from zoquasar.systems._subspace import (
+from zoquasar.systems._identification._subspace import (
     Records,
     Start,
     fill_gaps,

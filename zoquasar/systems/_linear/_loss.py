@@ -11,11 +11,16 @@ import numpy as np
 import scipy.fft
 
 from zoquasar._checks import is_traced
-from zoquasar.systems._linear import HIGHEST, LinearSystem, as_matrices, simulate
-from zoquasar.systems._linear_response import impulse_response
-from zoquasar.systems._linear_triangle import Triangle, compress
+from zoquasar.systems._linear._response import impulse_response
+from zoquasar.systems._linear._system import (
+    HIGHEST,
+    LinearSystem,
+    as_matrices,
+    simulate,
+)
+from zoquasar.systems._linear._triangle import Triangle, compress
 from zoquasar.systems._records import Records, as_array, read_records
-from zoquasar.systems._rollout_batching import call_in_turns
+from zoquasar.systems._simulation._batching import call_in_turns
 
 _MAX_TRIANGLE_SIZE = 1024
 _MAX_COMPRESSION_FLOPS = 1e11  # a few seconds

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
 
-from zoquasar.systems._identify_dynamics import triangular_root
+from zoquasar.systems._identification._dynamics import triangular_root
 
 Records = Sequence[np.ndarray]
 Start = tuple[np.ndarray, np.ndarray]

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from zoquasar._checks import count, is_traced
-from zoquasar.systems._fit import output_levels, split
-from zoquasar.systems._identify_model import Equations, LinearModel
-from zoquasar.systems._identify_refine import Candidate
-from zoquasar.systems._identify_search import search
-from zoquasar.systems._linear import LinearSystem
+from zoquasar.systems._identification._model import Equations, LinearModel
+from zoquasar.systems._identification._refine import Candidate
+from zoquasar.systems._identification._search import search
+from zoquasar.systems._linear._system import LinearSystem
 from zoquasar.systems._records import LAYOUTS, read_records
+from zoquasar.systems._score import output_levels, split
 
 
 def identify(inputs: Any, outputs: Any, order: int) -> LinearModel:

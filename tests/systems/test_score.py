@@ -3,8 +3,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from zoquasar.systems._fit import score_records
 from zoquasar.systems._records import read_records
+from zoquasar.systems._score import score_records
 
 matplotlib.use("Agg")
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from zoquasar.systems._identify_dynamics import Dynamics, free_response
+from zoquasar.systems._identification._dynamics import Dynamics, free_response
 
 # Relative to the outputs' variance, a mean squared error below this is rounding.
 EXACT = 1e-22

@@ -12,7 +12,7 @@ import numpy as np
 from zoquasar import _checks, _pytree
 from zoquasar._pytree import Tree
 from zoquasar.drivers import Result, least_squares
-from zoquasar.systems._calibrate_simulator import (
+from zoquasar.systems._calibration._simulator import (
     as_given,
     check_shape,
     group,
@@ -23,14 +23,14 @@ from zoquasar.systems._calibrate_simulator import (
     traced_residuals,
     ungroup,
 )
-from zoquasar.systems._calibrate_unknowns import (
+from zoquasar.systems._calibration._unknowns import (
     read_limits,
     read_states,
     read_values,
     sizes,
 )
-from zoquasar.systems._fit import Score, output_levels, score_records, split
 from zoquasar.systems._records import Records, read_records
+from zoquasar.systems._score import Score, output_levels, score_records, split
 
 _MAX_PRINTED = 20
 _COARSE = 1e-3  # rounding, as a share of a signal's range

@@ -1,0 +1,1 @@
+"""Simulating any system from its step function, or its differential equation."""
