@@ -1,5 +1,6 @@
 """Minimise functions from their values alone, in JAX."""
 
+from zoquasar import _moved as _moved  # keeps old pickles loading
 from zoquasar import constraints, methods, problems, systems, theory
 from zoquasar._status import Status
 from zoquasar.drivers import (
