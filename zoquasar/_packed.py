@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from zoquasar._arrays import xp
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +65,8 @@ def while_loop(
 
 def update_if(condition: jax.Array, update: Callable[[Any], Any], tree: Any) -> Any:
     """`update(tree)` where the condition holds, and otherwise `tree`."""
+    if xp.is_numpy:
+        return update(tree) if condition else tree
     return unpack(
         jax.lax.cond(
             condition, lambda p: pack(update(unpack(p))), lambda p: p, pack(tree)

@@ -5,9 +5,10 @@ import numbers
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
+
+from zoquasar._arrays import xp
 
 Tree = Any
 
@@ -26,7 +27,7 @@ def num_bytes(tree: Tree) -> int:
 
 
 def is_float(leaf: Any) -> bool:
-    return bool(jnp.issubdtype(dtype_of(leaf), jnp.floating))
+    return bool(jax.dtypes.issubdtype(dtype_of(leaf), xp.floating))
 
 
 def is_number_list(node: Any) -> bool:
@@ -54,7 +55,7 @@ def rounding(tree: Tree) -> float:
     """The machine epsilon of the coarsest floating-point leaf."""
     leaves = filter(is_float, jax.tree.leaves(tree))
     return max(
-        (float(jnp.finfo(dtype_of(leaf)).eps) for leaf in leaves),
+        (float(xp.finfo(dtype_of(leaf)).eps) for leaf in leaves),
         default=float(np.finfo(np.float32).eps),
     )
 
@@ -62,7 +63,7 @@ def rounding(tree: Tree) -> float:
 def add_scaled(x: Tree, factor: Any, direction: Tree) -> Tree:
     """x + factor * direction, computed in the direction's type and kept in x's."""
     return jax.tree.map(
-        lambda a, d: (a.astype(d.dtype) + jnp.asarray(factor, d.dtype) * d).astype(
+        lambda a, d: (a.astype(d.dtype) + xp.asarray(factor, d.dtype) * d).astype(
             a.dtype
         ),
         x,
@@ -79,29 +80,31 @@ def difference(a: Tree, b: Tree) -> Tree:
 
 def dot(a: Tree, b: Tree, dtype: Any) -> jax.Array:
     products = jax.tree.map(
-        lambda p, q: jnp.sum(p.astype(dtype) * q.astype(dtype)), a, b
+        lambda p, q: xp.sum(p.astype(dtype) * q.astype(dtype)), a, b
     )
-    return sum(jax.tree.leaves(products), jnp.zeros((), dtype))
+    return sum(jax.tree.leaves(products), xp.zeros((), dtype))
 
 
 def max_abs(tree: Tree, dtype: Any) -> jax.Array:
-    largest = jnp.zeros((), dtype)
+    largest = xp.zeros((), dtype)
     for leaf in jax.tree.leaves(tree):
-        largest = jnp.maximum(largest, jnp.max(jnp.abs(leaf), initial=0).astype(dtype))
+        largest = xp.maximum(largest, xp.max(xp.abs(leaf), initial=0).astype(dtype))
     return largest
 
 
 def cast_like(tree: Tree, like: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.asarray(a, dtype_of(b)), tree, like)
+    return jax.tree.map(lambda a, b: xp.asarray(a, dtype_of(b)), tree, like)
 
 
 def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    if xp.is_numpy:
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 
 
 def flatten(tree: Tree, dtype: Any) -> jax.Array:
-    parts = [jnp.ravel(_gathered(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree)]
-    return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
+    parts = [xp.ravel(_gathered(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    return xp.concatenate(parts) if parts else xp.zeros(0, dtype)
 
 
 def explicit_mesh(tree: Tree) -> Any:
@@ -119,12 +122,12 @@ def _gathered(leaf: Any) -> Any:
 
 
 def unflatten(vector: jax.Array, like: Tree) -> Tree:
-    """Cut a vector into the shapes of `like`. The vector's type is kept."""
+    """Cut a vector, or each row, into the shapes of `like`, keeping its type."""
     leaves = jax.tree.leaves(like)
     structure: Any = jax.tree.structure(like)
     ends = np.cumsum([size(leaf) for leaf in leaves])
     return structure.unflatten(
-        vector[end - size(leaf) : end].reshape(np.shape(leaf))
+        vector[..., end - size(leaf) : end].reshape(vector.shape[:-1] + np.shape(leaf))
         for leaf, end in zip(leaves, ends, strict=True)
     )
 
@@ -165,7 +168,7 @@ def _filled(setting: Any, default: Any) -> Any:
 
 def _fit_to_leaf(name: str, setting: Any, shape: tuple[int, ...]) -> Any:
     traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(setting))
-    part = jnp.asarray(setting) if traced else np.asarray(setting)
+    part = xp.asarray(setting) if traced else np.asarray(setting)
     if part.dtype.kind in "OUSc":
         raise TypeError(f"`{name}` must hold real numbers, but got {setting!r}.")
     sizes = zip(part.shape[::-1], shape[::-1], strict=False)

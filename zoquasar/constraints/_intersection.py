@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from zoquasar import _pytree
+from zoquasar._arrays import xp
 from zoquasar._pytree import Tree
 from zoquasar.constraints._limits import clip
 
@@ -57,14 +57,14 @@ def nearest_point(
         return vector if limits is None else as_vector(clip(as_tree(vector), *limits))
 
     def differ(a: jax.Array, b: jax.Array) -> jax.Array:
-        slack = 4 * _pytree.rounding(x) * jnp.max(jnp.abs(b))
-        return jnp.max(jnp.abs(a - b)) > slack
+        slack = 4 * _pytree.rounding(x) * xp.max(xp.abs(b))
+        return xp.max(xp.abs(a - b)) > slack
 
     target = as_vector(x)
-    weight = jnp.ones((), dtype)
+    weight = xp.ones((), dtype)
     if scale is not None:
-        log_scale = jnp.log(as_vector(scale))
-        weight = jnp.exp(jnp.max(log_scale) + jnp.min(log_scale) - 2 * log_scale)
+        log_scale = xp.log(as_vector(scale))
+        weight = xp.exp(xp.max(log_scale) + xp.min(log_scale) - 2 * log_scale)
 
     def admm(carry: Any) -> Any:
         in_set, dual, rounds, _ = carry
@@ -82,21 +82,21 @@ def nearest_point(
     def unfinished(carry: Any) -> jax.Array:
         return carry[-1] & (carry[-2] < _MAX_ROUNDS)
 
-    start = (onto_limits(target), jnp.zeros_like(target), 0, jnp.array(True))
-    nearest = jax.lax.while_loop(unfinished, admm, start)[0]
+    start = (onto_limits(target), xp.zeros_like(target), 0, xp.array(True))
+    nearest = xp.while_loop(unfinished, admm, start)[0]
     if limits is not None:
-        restart = (onto_limits(nearest), 0, jnp.array(True))
-        nearest = jax.lax.while_loop(unfinished, alternate, restart)[0]
+        restart = (onto_limits(nearest), 0, xp.array(True))
+        nearest = xp.while_loop(unfinished, alternate, restart)[0]
     return as_tree(nearest)
 
 
 def _broadcast(part: Any, leaf: jax.Array) -> jax.Array:
-    return jnp.broadcast_to(part, leaf.shape)
+    return xp.broadcast_to(part, leaf.shape)
 
 
 def pin(x: Tree, free: Tree, limits: tuple[Tree, Tree] | None) -> tuple[Tree, Tree]:
     """Limits that also hold the frozen entries at their values in x."""
     if limits is None:
         limits = (jax.tree.map(lambda _: -np.inf, x), jax.tree.map(lambda _: np.inf, x))
-    lower, upper = (jax.tree.map(jnp.where, free, limit, x) for limit in limits)
+    lower, upper = (jax.tree.map(xp.where, free, limit, x) for limit in limits)
     return lower, upper

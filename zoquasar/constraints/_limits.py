@@ -3,10 +3,10 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from zoquasar import _checks, _pytree
+from zoquasar._arrays import xp
 from zoquasar._pytree import Tree
 
 
@@ -46,4 +46,4 @@ def _round_towards(limit: np.ndarray, other: np.ndarray, leaf: Any) -> np.ndarra
 
 
 def clip(x: Tree, lower: Tree, upper: Tree) -> Tree:
-    return jax.tree.map(jnp.clip, x, lower, upper)
+    return jax.tree.map(xp.clip, x, lower, upper)

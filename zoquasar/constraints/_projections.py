@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.tree_util import Partial
 
 from zoquasar import _checks, _pytree
@@ -101,6 +100,8 @@ def _onto_simplex(params: Tree) -> Tree:
 
 def _with_sum(x: jax.Array, total: jax.Array) -> jax.Array:
     """The nearest vector with no negative entry and the given sum."""
+    import optax  # slow to import
+
     # The shift changes nothing but keeps `total` from being lost beside huge entries.
     unit = jnp.where(total > 0, total, 1)
     shifted = jnp.maximum((x - jnp.max(x)) / unit, -1)

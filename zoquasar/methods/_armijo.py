@@ -2,17 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
 
 from zoquasar import _checks, _pytree
+from zoquasar._arrays import xp
 from zoquasar._status import RUNNING
 from zoquasar.methods._protocol import Machine, Method, Point, Progress, Request, Space
 from zoquasar.methods._watch import Watch, acting_share, observe
-from zoquasar.oracle import Estimate, Oracle, OracleOptions, at_step
+from zoquasar.oracle import Estimate, Oracle, OracleOptions, ScalarOrSchedule, at_step
 
 _SUFFICIENT_DECREASE = 1e-4
 _MAX_TRIALS = 30
@@ -35,7 +34,7 @@ class Search(NamedTuple):
         cls, x: Point, estimate: Estimate, rate: Any, project: Project
     ) -> "Search":
         search = cls(
-            estimate.natural_gradient, estimate.mean_square_slope, rate, x, jnp.int32(0)
+            estimate.natural_gradient, estimate.mean_square_slope, rate, x, xp.int32(0)
         )
         return search._aimed_from(x, project)
 
@@ -60,10 +59,10 @@ class Search(NamedTuple):
         if project is not None:
             made = _pytree.dot(self.direction, _pytree.difference(x, self.trial), dtype)
             full = _pytree.dot(self.direction, self.direction, dtype)
-            length = jnp.clip(made / full, 0, length)
+            length = xp.clip(made / full, 0, length)
         wanted = _SUFFICIENT_DECREASE * length * self.mean_square_slope
         decrease = value - trial_value
-        return jnp.isfinite(trial_value) & (decrease > 0) & (decrease >= wanted)
+        return xp.isfinite(trial_value) & (decrease > 0) & (decrease >= wanted)
 
 
 class State(NamedTuple):
@@ -91,7 +90,11 @@ class ArmijoRM(OracleOptions, Method):
         [2.0, 2.0]
     """
 
-    max_learning_rate: optax.ScalarOrSchedule = 0.1
+    max_learning_rate: ScalarOrSchedule = 0.1
+
+    # Its runs are long, and compiled steps take microseconds.
+    numpy_allowance: ClassVar[float] = 0.03
+    numpy_step_cost: ClassVar[float] = 1e-3
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -108,12 +111,12 @@ class ArmijoRM(OracleOptions, Method):
         def init() -> State:
             # The start is evaluated as a trial that any finite value passes. With a
             # key, each step measures its own value anyway.
-            zero = jnp.zeros((), space.dtype)
+            zero = xp.zeros((), space.dtype)
             no_direction = _pytree.difference(space.start, space.start)
             return State(
                 Progress.at_start(space, _PROBE if space.keyed else _TRY),
                 Watch.at_start(space),
-                Search(no_direction, zero, zero, space.start, jnp.int32(0)),
+                Search(no_direction, zero, zero, space.start, xp.int32(0)),
             )
 
         def probe(state: State) -> Request:
@@ -129,12 +132,12 @@ class ArmijoRM(OracleOptions, Method):
                     acting_share(x, free_move, search.trial, space) if project else 1.0
                 )
                 watch, status = observe(state.watch, estimate, share, space)
-                measured = jnp.isfinite(estimate.value)
+                measured = xp.isfinite(estimate.value)
                 searching = search.is_open(x) & measured & (status == RUNNING)
                 progress = state.progress._replace(
-                    value=jnp.where(measured, estimate.value, value),
+                    value=xp.where(measured, estimate.value, value),
                     step=step + ~searching,
-                    phase=jnp.where(searching, _TRY, _PROBE).astype(jnp.int32),
+                    phase=xp.where(searching, _TRY, _PROBE).astype(xp.int32),
                     status=status,
                 )
                 return State(progress, watch, search)
@@ -145,16 +148,16 @@ class ArmijoRM(OracleOptions, Method):
             x, value, search = state.progress.x, state.progress.value, state.search
 
             def tell(trial_value: jax.Array) -> State:
-                starting = jnp.isinf(value)
+                starting = xp.isinf(value)
                 accepted = search.accepts(x, value, trial_value, project)
-                accepted |= starting & jnp.isfinite(trial_value)
+                accepted |= starting & xp.isfinite(trial_value)
                 shorter = _pytree.select(starting, search, search.halved(x, project))
                 finished = accepted | ~(starting | shorter.is_open(x))
                 progress = state.progress._replace(
                     x=_pytree.select(accepted, search.trial, x),
-                    value=jnp.where(accepted, trial_value, value),
+                    value=xp.where(accepted, trial_value, value),
                     step=state.progress.step + (finished & ~starting),
-                    phase=jnp.where(finished, _PROBE, _TRY).astype(jnp.int32),
+                    phase=xp.where(finished, _PROBE, _TRY).astype(xp.int32),
                 )
                 return State(progress, state.watch, shorter)
 

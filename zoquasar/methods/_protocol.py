@@ -4,16 +4,18 @@ A method is a pure state machine that never calls the objective. In each state i
 makes one `Request`, and the request's values give the next state. The driver counts
 evaluations, keeps the best point and the history, clips every point to the bounds,
 and stops on budgets, on the target, and on an objective that keeps failing.
+
+A method computes with `xp`, since the engine runs it both on NumPy and compiled.
 """
 
 import abc
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
+from zoquasar._arrays import xp
 from zoquasar._status import RUNNING
 
 Point = Any
@@ -36,11 +38,11 @@ class Progress(NamedTuple):
     def at_start(cls, space: "Space", phase: int = 0) -> "Progress":
         return cls(
             x=space.start,
-            value=jnp.full((), jnp.inf, space.dtype),
-            step=jnp.zeros((), jnp.int32),
-            phase=jnp.full((), phase, jnp.int32),
-            status=jnp.full((), RUNNING, jnp.int32),
-            trust_iterate=jnp.full((), space.keyed, bool),
+            value=xp.full((), xp.inf, space.dtype),
+            step=xp.zeros((), xp.int32),
+            phase=xp.full((), phase, xp.int32),
+            status=xp.full((), RUNNING, xp.int32),
+            trust_iterate=xp.full((), space.keyed, bool),
         )
 
 
@@ -48,13 +50,17 @@ class Request(NamedTuple):
     """A batch of probes, or one trial point."""
 
     count: int  # type: ignore[assignment]  # hides tuple.count
-    point: Callable[[jax.Array], Point]  # builds point i, for a traced int32 i
+    # Builds point i, for an int32 i. On vectors, an array of them gives a row each.
+    point: Callable[[jax.Array], Point]
     # Takes values of shape (count,), or residuals of shape (count, m), in
     # `Space.dtype`. A failed evaluation is NaN throughout, never infinite.
     tell: Callable[[jax.Array], State]
     # How many leading points are known to satisfy a general projection. Only those
     # can become the result.
     num_projected: int
+    # `(function, i) -> function(point(i))` for a JAX function, without forming the
+    # point. Only a loop that is fused with the objective can use it.
+    probe: Callable[[Callable[[Point], Any], jax.Array], Any] | None = None
 
     @classmethod
     def trial(cls, x: Point, tell: Callable[[jax.Array], State]) -> "Request":
@@ -77,6 +83,13 @@ class Machine(NamedTuple):
     # True if `Progress.x` moves to points that have not been evaluated. The driver
     # then spends one evaluation on the last iterate.
     steps_blindly: bool = False
+    # Phases that the compiled loop leaves to the engine, so as not to compile them.
+    rare_phases: Collection[int] = ()
+    # Compile with a JAX objective from the first step, however dear it is.
+    fuses: bool = False
+    # Sentences for the result's message, from the last state and the names of the
+    # vector's entries. Runs on NumPy, outside any trace.
+    remarks: Callable[[State, Sequence[str]], str] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +125,11 @@ class Method(abc.ABC):
     # Such a method first asks for the start alone, until its residuals are finite:
     # on the host, that is how their number becomes known.
     on_residuals: ClassVar[bool] = False
+    # About how long to run on NumPy before compiling, and what a step takes there
+    # beside its work on long arrays. Both in seconds; the clock is never read.
+    numpy_allowance: ClassVar[float] = 1.5
+    numpy_step_cost: ClassVar[float] = 1e-3
 
     @abc.abstractmethod
     def _build(self, space: Space) -> Machine:
-        """Set the method up. Runs under a trace, so arrays in `space` are abstract."""
+        """Set the method up, on NumPy or under a trace."""

@@ -2,19 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import optax
 
 from zoquasar import _checks, _pytree
+from zoquasar._arrays import xp
 from zoquasar._pytree import Tree
 from zoquasar._status import Status
 from zoquasar.constraints._intersection import apply_checked
 from zoquasar.methods._protocol import Machine, Method, Point, Progress, Request, Space
 from zoquasar.methods._watch import Watch, acting_share, observe
-from zoquasar.oracle import Oracle, OracleOptions, at_step
+from zoquasar.oracle import Oracle, OracleOptions, ScalarOrSchedule, at_step
 
 _MAX_FAILED_STEPS = 20
 
@@ -49,8 +48,12 @@ class RM(OracleOptions, Method):
         [2.0, 2.0]
     """
 
-    learning_rate: optax.ScalarOrSchedule
+    learning_rate: ScalarOrSchedule
     prox: Callable[[Tree, Any], Tree] | None = None
+
+    # Its runs are long, and compiled steps take microseconds.
+    numpy_allowance: ClassVar[float] = 0.03
+    numpy_step_cost: ClassVar[float] = 3e-4
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -73,9 +76,9 @@ class RM(OracleOptions, Method):
         def init() -> State:
             progress = Progress.at_start(space)
             if penalised:
-                progress = progress._replace(trust_iterate=jnp.array(True))
+                progress = progress._replace(trust_iterate=xp.array(True))
             watch = Watch.at_start(space)
-            return State(progress, watch, space.start, jnp.int32(0), jnp.array(False))
+            return State(progress, watch, space.start, xp.int32(0), xp.array(False))
 
         def probe(state: State) -> Request:
             x, step = state.progress.x, state.progress.step
@@ -91,9 +94,9 @@ class RM(OracleOptions, Method):
                 share = acting_share(x, free_move, moved, space) if constrained else 1.0
                 watch, status = observe(state.watch, estimate, share, space, penalised)
 
-                failed = jnp.isnan(estimate.value)
+                failed = xp.isnan(estimate.value)
                 # A failure at `last_good` itself is the objective's, not the step's.
-                failed_steps = jnp.where(
+                failed_steps = xp.where(
                     state.retreated,
                     state.failed_steps,
                     (state.failed_steps + 1) * failed,
@@ -101,9 +104,9 @@ class RM(OracleOptions, Method):
                 stuck = (failed_steps >= _MAX_FAILED_STEPS) & (watch.first_level > 0)
                 progress = state.progress._replace(
                     x=_pytree.select(failed, state.last_good, moved),
-                    value=jnp.where(failed, state.progress.value, estimate.value),
+                    value=xp.where(failed, state.progress.value, estimate.value),
                     step=step + 1,
-                    status=jnp.where(stuck, int(Status.DIVERGED), status),
+                    status=xp.where(stuck, int(Status.DIVERGED), status),
                 )
                 last_good = _pytree.select(failed, state.last_good, x)
                 return State(progress, watch, last_good, failed_steps, failed)
@@ -117,4 +120,4 @@ def apply_prox(prox: Any, x: Tree, rate: jax.Array, free: Tree | None) -> Tree:
     if prox is None:
         return x
     moved = apply_checked("prox", prox, x, rate)
-    return moved if free is None else jax.tree.map(jnp.where, free, moved, x)
+    return moved if free is None else jax.tree.map(xp.where, free, moved, x)

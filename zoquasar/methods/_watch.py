@@ -6,9 +6,9 @@ One step's slopes say little, so they are judged in windows of many probes.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from zoquasar import _pytree
+from zoquasar._arrays import xp
 from zoquasar._status import RUNNING, Status
 from zoquasar.methods._protocol import Point, Space
 from zoquasar.oracle import Estimate
@@ -28,24 +28,24 @@ class Watch(NamedTuple):
 
     @classmethod
     def at_start(cls, space: Space) -> "Watch":
-        zero = jnp.zeros((), space.dtype)
-        return cls(zero + jnp.inf, zero, zero + jnp.inf, zero, zero, jnp.int32(0))
+        zero = xp.zeros((), space.dtype)
+        return cls(zero + xp.inf, zero, zero + xp.inf, zero, zero, xp.int32(0))
 
     def natural_size(self, space: Space) -> jax.Array:
         """How much the value may be expected to vary round the start."""
-        reach = jnp.maximum(_pytree.max_abs(space.start, space.dtype), 1)
-        return jnp.abs(self.start_value) + jnp.sqrt(self.first_level) * reach
+        reach = xp.maximum(_pytree.max_abs(space.start, space.dtype), 1)
+        return xp.abs(self.start_value) + xp.sqrt(self.first_level) * reach
 
 
 def acting_share(x: Point, free_move: Point, moved: Point, space: Space) -> jax.Array:
     """The squared length of a constrained step, as a share of the free step's."""
     wanted, made = _pytree.difference(free_move, x), _pytree.difference(moved, x)
     full = _pytree.dot(wanted, wanted, space.dtype)
-    share = jnp.where(full > 0, _pytree.dot(made, made, space.dtype) / full, 1)
+    share = xp.where(full > 0, _pytree.dot(made, made, space.dtype) / full, 1)
     # A step far too long, from one side of the set to the other, is not at rest.
-    resting = space.eps**0.25 * jnp.maximum(_pytree.max_abs(x, space.dtype), 1)
-    return jnp.where(
-        _pytree.max_abs(made, space.dtype) > resting, jnp.maximum(share, 1), share
+    resting = space.eps**0.25 * xp.maximum(_pytree.max_abs(x, space.dtype), 1)
+    return xp.where(
+        _pytree.max_abs(made, space.dtype) > resting, xp.maximum(share, 1), share
     )
 
 
@@ -63,15 +63,13 @@ def observe(
     """
     value, square = estimate.value, estimate.mean_square_slope
     window = -(-_WINDOW_PROBES // len(estimate.slopes))
-    num_steps = watch.num_steps + jnp.any(jnp.isfinite(estimate.slopes))
+    num_steps = watch.num_steps + xp.any(xp.isfinite(estimate.slopes))
     raw_sum, acting_sum = watch.raw_sum + square, watch.acting_sum + share * square
     level, closes = acting_sum / window, num_steps >= window
     watch = watch._replace(
-        start_value=jnp.where(
-            jnp.isfinite(watch.start_value), watch.start_value, value
-        ),
-        first_level=jnp.where(
-            watch.first_level > 0, watch.first_level, square * jnp.maximum(share, 1)
+        start_value=xp.where(xp.isfinite(watch.start_value), watch.start_value, value),
+        first_level=xp.where(
+            watch.first_level > 0, watch.first_level, square * xp.maximum(share, 1)
         ),
     )
 
@@ -80,27 +78,27 @@ def observe(
     def is_small(level: jax.Array) -> jax.Array:
         # The second test guards against a start on a slope so steep that any later
         # one looks level beside it.
-        absolute = jnp.sqrt(tol) * jnp.maximum(jnp.abs(value), 1) ** 2
+        absolute = xp.sqrt(tol) * xp.maximum(xp.abs(value), 1) ** 2
         small = (level <= tol * watch.first_level) & (level <= absolute)
-        return small & jnp.isfinite(level)
+        return small & xp.isfinite(level)
 
     level_ground = closes & (raw_sum == 0)
     converged = level_ground & is_small(watch.last_level)
     # With a budget and no `tol`, the user asked for that many steps, as the paper does.
     if space.open_ended or space.tol is not None:
         converged |= closes & (raw_sum > 0) & is_small(level)
-    allowed = jnp.where(
+    allowed = xp.where(
         closes & (not (space.keyed or penalised)), _RISE_IN_WINDOW, _RISE_AT_ONCE
     )
     risen = value - watch.start_value > allowed * (
         watch.natural_size(space) + penalised
     )
-    status = jnp.where(level_ground, int(Status.FLAT), RUNNING)
-    status = jnp.where(converged, int(Status.CONVERGED), status)
-    status = jnp.where(risen & (watch.first_level > 0), int(Status.DIVERGED), status)
+    status = xp.where(level_ground, int(Status.FLAT), RUNNING)
+    status = xp.where(converged, int(Status.CONVERGED), status)
+    status = xp.where(risen & (watch.first_level > 0), int(Status.DIVERGED), status)
     return watch._replace(
-        last_level=jnp.where(closes, level, watch.last_level),
-        raw_sum=jnp.where(closes, 0, raw_sum),
-        acting_sum=jnp.where(closes, 0, acting_sum),
-        num_steps=jnp.where(closes, 0, num_steps),
-    ), status.astype(jnp.int32)
+        last_level=xp.where(closes, level, watch.last_level),
+        raw_sum=xp.where(closes, 0, raw_sum),
+        acting_sum=xp.where(closes, 0, acting_sum),
+        num_steps=xp.where(closes, 0, num_steps),
+    ), status.astype(xp.int32)

@@ -16,6 +16,7 @@ from zoquasar.oracle._objective import (
 )
 from zoquasar.oracle._options import (
     OracleOptions,
+    ScalarOrSchedule,
     at_step,
     check_evaluation,
     rounding_advice,
@@ -28,6 +29,7 @@ __all__ = [
     "Oracle",
     "OracleOptions",
     "Probes",
+    "ScalarOrSchedule",
     "as_scalar",
     "at_step",
     "check_evaluation",

@@ -5,15 +5,15 @@ alone, on any device, and built again instead of stored. `jax.random` could do t
 but on a CPU its cipher costs more than a cheap objective does.
 """
 
-import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from zoquasar import _pytree
+from zoquasar._arrays import xp
 from zoquasar._pytree import Tree
 from zoquasar.oracle._normal import normal
 
@@ -21,7 +21,7 @@ KINDS = ("gaussian", "orthogonal", "sphere", "rademacher")
 _MAX_SIZE = 2**32 - 1
 _MAX_ORTHOGONAL_SIZE = 2**26  # see _product_modulo
 
-Seed = tuple[jax.Array, jax.Array]
+Seed = Sequence[jax.Array]
 
 
 def direction(
@@ -35,7 +35,7 @@ def direction(
         like: A tree of arrays.
         key: Raw key data.
         step: The step's number.
-        index: The direction's number.
+        index: The direction's number. An array of them gives each leaf its axes.
         free: False where the direction must be zero.
     """
     structure: Any
@@ -48,61 +48,75 @@ def direction(
         )
     layout = tuple((np.shape(leaf), _pytree.working_dtype(leaf)) for leaf in leaves)
     masks = None if free is None else structure.flatten_up_to(free)
-    return structure.unflatten(_draw(kind, layout, key, step, index, masks))
+    draw = _draw if xp.is_numpy else _traced_draw
+    return structure.unflatten(draw(kind, layout, key, step, index, masks))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
 def _draw(
     kind: str, layout: Any, key: jax.Array, step: Any, index: Any, masks: Any
 ) -> list[jax.Array]:
-    step, index = jnp.asarray(step, jnp.uint32), jnp.asarray(index, jnp.uint32)
+    step, index = (xp.asarray(n).astype(xp.uint32) for n in (step, index))
+
+    def for_leaf(array: jax.Array, rank: int) -> jax.Array:
+        return array.reshape(index.shape + (1,) * rank) if index.ndim else array
+
     sizes = [math.prod(shape) for shape, _ in layout]
     positions = [
         _positions(shape) + np.uint32(sum(sizes[:i]))
         for i, (shape, _) in enumerate(layout)
     ]
-    num_free = jnp.uint32(max(sum(sizes), 1))
+    num_free = xp.uint32(max(sum(sizes), 1))
     if masks is not None and kind in ("orthogonal", "sphere"):
         positions, num_free = _rank_free_entries(masks, layout)
 
     if kind == "orthogonal":
         parts = [
-            _hartley_row(key, step, index, position, num_free, dtype)
-            for position, (_, dtype) in zip(positions, layout, strict=True)
+            _hartley_row(key, step, for_leaf(index, at.ndim), at, num_free, dtype)
+            for at, (_, dtype) in zip(positions, layout, strict=True)
         ]
     else:
         seed = _seed(key, step, index)
         sample = _sign if kind == "rademacher" else normal
         parts = [
-            sample(_hash(seed, position)).astype(dtype)
-            for position, (_, dtype) in zip(positions, layout, strict=True)
+            sample(_hash([for_leaf(word, at.ndim) for word in seed], at), dtype)
+            for at, (_, dtype) in zip(positions, layout, strict=True)
         ]
     if masks is not None:
-        parts = [jnp.where(mask, u, 0) for mask, u in zip(masks, parts, strict=True)]
+        parts = [xp.where(mask, u, 0) for mask, u in zip(masks, parts, strict=True)]
     if kind == "sphere":
         dtype = _pytree.working_dtype(parts)
-        square = _pytree.dot(parts, parts, dtype)
-        stretch = jnp.sqrt(num_free.astype(dtype) / jnp.where(square > 0, square, 1))
-        parts = [u * stretch.astype(u.dtype) for u in parts]
+        square = sum(
+            xp.sum(u.astype(dtype) ** 2, tuple(range(index.ndim, u.ndim)))
+            for u in parts
+        )
+        stretch = xp.sqrt(num_free.astype(dtype) / xp.where(square > 0, square, 1))
+        parts = [
+            u * for_leaf(stretch, u.ndim - index.ndim).astype(u.dtype) for u in parts
+        ]
     return parts
+
+
+_traced_draw = jax.jit(_draw, static_argnums=(0, 1), inline=True)
 
 
 def _positions(shape: tuple[int, ...]) -> jax.Array:
     """Row-major positions, built without a reshape so that any axis can be sharded."""
-    position = jnp.zeros(shape, jnp.uint32)
+    if xp.is_numpy:
+        return xp.arange(math.prod(shape), dtype=xp.uint32).reshape(shape)
+    position = xp.zeros(shape, xp.uint32)
     for axis, length in enumerate(shape):
-        along_axis = jax.lax.broadcasted_iota(jnp.uint32, shape, axis)
+        along_axis = jax.lax.broadcasted_iota(xp.uint32, shape, axis)
         position = position * np.uint32(length) + along_axis
     return position
 
 
 def _rank_free_entries(masks: Any, layout: Any) -> tuple[list[jax.Array], jax.Array]:
-    ranks, total = [], jnp.uint32(0)
+    ranks, total = [], xp.uint32(0)
     for mask, (shape, _) in zip(masks, layout, strict=True):
-        free = jnp.broadcast_to(mask, shape).ravel().astype(jnp.uint32)
-        ranks.append((total + jnp.cumsum(free, dtype=jnp.uint32) - free).reshape(shape))
-        total += jnp.sum(free, dtype=jnp.uint32)
-    return ranks, jnp.maximum(total, 1)
+        free = xp.broadcast_to(mask, shape).ravel().astype(xp.uint32)
+        ranks.append((total + xp.cumsum(free, dtype=xp.uint32) - free).reshape(shape))
+        total += xp.sum(free, dtype=xp.uint32)
+    return ranks, xp.maximum(total, 1)
 
 
 def _mix(word: jax.Array) -> jax.Array:
@@ -119,11 +133,13 @@ def _seed(key: jax.Array, step: jax.Array, index: jax.Array) -> Seed:
     """64 bits that differ for every (step, index): a Feistel network under the key."""
     # XLA cannot see that this is 1. What depends on it stays inside a loop over steps,
     # where two equal draws are merged; hoisted out, they would not be.
-    one = jnp.minimum((step ^ key[0]) | 1, 1)
+    one = xp.minimum((step ^ key[0]) | 1, 1)
     left = step ^ _mix(key[1] + one * np.uint32(0x9E3779B9))
     right = index ^ _mix(left + key[0])
     left = left ^ _mix(right + key[1])
     right = right ^ _mix(left + np.uint32(0x85EBCA6B))
+    if xp.is_numpy:
+        return left, right
     # XLA keeps a division out of the loop over entries, and so the work above too.
     return jax.lax.div(left, one), jax.lax.div(right, one)
 
@@ -132,8 +148,8 @@ def _hash(seed: Seed, position: Any) -> jax.Array:
     return _mix(_mix(position + seed[0]) ^ seed[1])
 
 
-def _sign(bits: jax.Array) -> jax.Array:
-    return 1 - 2 * (bits >> 31).astype(jnp.float32)
+def _sign(bits: jax.Array, dtype: Any) -> jax.Array:
+    return 1 - 2 * (bits >> 31).astype(dtype)
 
 
 def _hartley_row(
@@ -149,8 +165,8 @@ def _hartley_row(
     # Starting at a random row makes each entry's mean square 1.
     row = (index % n + _hash(seed, np.uint32(_MAX_SIZE)) % n) % n
     turns = _product_modulo(position, row, n).astype(dtype) / n.astype(dtype)
-    wave = math.sqrt(2) * jnp.sin(2 * math.pi * turns + math.pi / 4)
-    return _sign(_hash(seed, position)).astype(dtype) * wave
+    wave = math.sqrt(2) * xp.sin(2 * math.pi * turns + math.pi / 4)
+    return _sign(_hash(seed, position), dtype) * wave
 
 
 def _product_modulo(a: jax.Array, b: jax.Array, n: jax.Array) -> jax.Array:
@@ -159,6 +175,6 @@ def _product_modulo(a: jax.Array, b: jax.Array, n: jax.Array) -> jax.Array:
     A float32 quotient is close enough, up to n = 2²⁶, for the remainder to fit in 32
     bits, and wrapping arithmetic then finds it exactly.
     """
-    quotient = a.astype(jnp.float32) * (b.astype(jnp.float32) / n.astype(jnp.float32))
-    remainder = a * b - quotient.astype(jnp.uint32) * n
-    return jax.lax.bitcast_convert_type(remainder, jnp.int32)
+    quotient = a.astype(xp.float32) * (b.astype(xp.float32) / n.astype(xp.float32))
+    remainder = a * b - quotient.astype(xp.uint32) * n
+    return xp.bitcast(remainder, xp.int32)

@@ -6,9 +6,11 @@ which is twice as fast on a CPU as `lax.erf_inv`. The relative error is under 1e
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
-import jax.numpy as jnp
+
+from zoquasar._arrays import xp
 
 # log₂(m) on [1, 2], in powers of m - 1.5.
 _LOG2 = (
@@ -33,19 +35,25 @@ _RATIO = (
 )
 
 
-def normal(bits: jax.Array) -> jax.Array:
+def normal(bits: jax.Array, dtype: Any) -> jax.Array:
+    """The polynomials are computed in `dtype`.
+
+    Whether a product and a sum round once or twice differs from program to program. In
+    float32 that would show, at 1e-8, in iterates of float64.
+    """
     # Odd multiples of 2⁻²⁴ are exact in float32, symmetric, and never ±1.
-    odd = (jax.lax.bitcast_convert_type(bits, jnp.int32) >> 7) | 1
-    v = odd.astype(jnp.float32) * 2.0**-24
+    odd = (xp.bitcast(bits, xp.int32) >> 7) | 1
+    v = odd.astype(xp.float32) * 2.0**-24
+    ratio = _polynomial(_RATIO, _log2((1 - v) * (1 + v), dtype) * (1 / 11.5) + 1)
     # XLA does not repeat a division, so all who need these numbers share one draw.
-    return v / _polynomial(_RATIO, _log2((1 - v) * (1 + v)) * (1 / 11.5) + 1)
+    return v.astype(dtype) / ratio
 
 
-def _log2(x: jax.Array) -> jax.Array:
-    bits = jax.lax.bitcast_convert_type(x, jnp.int32)
-    exponent = ((bits >> 23) - 127).astype(jnp.float32)
-    mantissa = jax.lax.bitcast_convert_type(bits & 0x7FFFFF | 0x3F800000, jnp.float32)
-    return exponent + _polynomial(_LOG2, mantissa - 1.5)
+def _log2(x: jax.Array, dtype: Any) -> jax.Array:
+    bits = xp.bitcast(x, xp.int32)
+    exponent = ((bits >> 23) - 127).astype(dtype)
+    mantissa = xp.bitcast(bits & 0x7FFFFF | 0x3F800000, xp.float32)
+    return exponent + _polynomial(_LOG2, (mantissa - 1.5).astype(dtype))
 
 
 def _polynomial(coefficients: Sequence[float], x: jax.Array) -> jax.Array:

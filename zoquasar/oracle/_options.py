@@ -1,21 +1,24 @@
 """The oracle's keywords."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import optax
 
 from zoquasar import _checks, _pytree
+from zoquasar._arrays import xp
 from zoquasar.oracle._directions import KINDS
+
+# As in optax, which is slow to import.
+ScalarOrSchedule = float | jax.Array | Callable[[Any], Any]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class OracleOptions:
     """How the gradient is estimated. `zoquasar.estimate_gradient` explains each."""
 
-    smoothing: optax.ScalarOrSchedule | None = None
+    smoothing: ScalarOrSchedule | None = None
     num_directions: int = 1
     difference: str = "forward"
     directions: str = "gaussian"
@@ -44,9 +47,9 @@ def check_evaluation(chunk_size: Any, mesh: Any) -> None:
         )
 
 
-def at_step(setting: optax.ScalarOrSchedule, step: Any, dtype: Any) -> jax.Array:
+def at_step(setting: ScalarOrSchedule, step: Any, dtype: Any) -> jax.Array:
     """The value of a number or a schedule."""
-    return jnp.asarray(setting(step) if callable(setting) else setting, dtype)
+    return xp.asarray(setting(step) if callable(setting) else setting, dtype)
 
 
 def rounding_advice(options: OracleOptions, params: Any, mask: Any) -> str:
@@ -63,7 +66,7 @@ def rounding_advice(options: OracleOptions, params: Any, mask: Any) -> str:
         largest = abs(leaf * free.astype(_pytree.dtype_of(leaf))).max(initial=0)
         if _checks.is_traced(largest):
             return ""
-        spacing = float(largest) * float(jnp.finfo(largest.dtype).eps)
+        spacing = float(largest) * float(xp.finfo(largest.dtype).eps)
         # Below this, not even a probe of four standard deviations moves the entry.
         if 16 * smoothing < spacing:
             return (

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from zoquasar import _checks, _pytree
+from zoquasar._arrays import xp
 from zoquasar._pytree import Tree
 
 _MAX_DENSE_SIZE = 20_000  # 3.2 GB in float64, and a few copies are needed
@@ -49,37 +50,39 @@ def _diagonal(entries: Tree, params: Tree) -> Factor:
                     f"`precision` must be finite and positive, but has {leaf}."
                 )
     roots = jax.tree.map(
-        lambda b, x: jnp.sqrt(jnp.asarray(b, _pytree.working_dtype(x))), entries, params
+        lambda b, x: xp.sqrt(xp.asarray(b, _pytree.working_dtype(x))), entries, params
     )
     return Factor(
-        lambda z: jax.tree.map(jnp.divide, z, roots),
-        lambda z: jax.tree.map(jnp.multiply, z, roots),
+        lambda z: jax.tree.map(xp.divide, z, roots),
+        lambda z: jax.tree.map(xp.multiply, z, roots),
     )
 
 
 def _dense(matrix: Any, params: Tree, free: Tree | None) -> Factor:
     dtype = _pytree.working_dtype(params)
     # NumPy keeps a constant matrix from being factorised again at every step.
-    xp: Any = jnp if _checks.is_traced((matrix, free)) else np
+    lib: Any = jnp if _checks.is_traced((matrix, free)) else np
     if not _checks.is_traced(matrix):
         _check_positive_definite(np.asarray(matrix, np.float64))
-    matrix = xp.asarray(matrix, dtype)
+    matrix = lib.asarray(matrix, dtype)
     if free is not None:
         masks = jax.tree.map(
-            lambda m, x: xp.broadcast_to(m, x.shape).ravel(), free, params
+            lambda m, x: lib.broadcast_to(m, x.shape).ravel(), free, params
         )
-        keep = xp.concatenate(jax.tree.leaves(masks))
-        matrix = xp.where(keep[:, None] & keep, matrix, xp.eye(len(keep), dtype=dtype))
-    lower = xp.linalg.cholesky(matrix)
+        keep = lib.concatenate(jax.tree.leaves(masks))
+        matrix = lib.where(
+            keep[:, None] & keep, matrix, lib.eye(len(keep), dtype=dtype)
+        )
+    lower = lib.linalg.cholesky(matrix)
 
     def multiply_by(factor: Any) -> Callable[[Tree], Tree]:
         def multiply(z: Tree) -> Tree:
-            product = jnp.matmul(factor, _pytree.flatten(z, dtype), precision="highest")
+            product = xp.matmul(factor, _pytree.flatten(z, dtype))
             return _pytree.cast_like(_pytree.unflatten(product, z), z)
 
         return multiply
 
-    return Factor(multiply_by(xp.linalg.inv(lower.T)), multiply_by(lower))
+    return Factor(multiply_by(lib.linalg.inv(lower.T)), multiply_by(lower))
 
 
 def _check_positive_definite(matrix: np.ndarray) -> None:

@@ -4,14 +4,14 @@
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
-import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from zoquasar import _checks, _pytree
+from zoquasar._arrays import xp
 from zoquasar._pytree import Tree
 from zoquasar.oracle._directions import direction
 from zoquasar.oracle._evaluate import chunk_for
@@ -55,7 +55,7 @@ class Oracle:
         self, options: OracleOptions, params: Tree, key: Any, free: Tree | None
     ) -> None:
         for leaf in jax.tree.leaves(params):
-            if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
+            if jax.dtypes.issubdtype(leaf.dtype, xp.complexfloating):
                 raise TypeError(
                     "The parameters must be real. Store the real and imaginary parts "
                     "of a complex leaf as two leaves."
@@ -74,11 +74,11 @@ class Oracle:
         # Balance the error of the difference formula against that of rounding, and
         # stay well above the spacing of the largest entry.
         if self.free is not None:
-            x = jax.tree.map(lambda m, leaf: jnp.where(m, leaf, 0), self.free, x)
+            x = jax.tree.map(lambda m, leaf: xp.where(m, leaf, 0), self.free, x)
         eps = _pytree.rounding(x)
-        spacing = eps * jnp.maximum(_pytree.max_abs(x, self.dtype), 1)
-        root = jnp.sqrt if self.options.difference == "forward" else jnp.cbrt
-        return jnp.maximum(root(spacing), min(16, eps**-0.5) * spacing)
+        spacing = eps * xp.maximum(_pytree.max_abs(x, self.dtype), 1)
+        root = xp.sqrt if self.options.difference == "forward" else xp.cbrt
+        return xp.maximum(root(spacing), min(16, eps**-0.5) * spacing)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,18 +103,18 @@ class Probes:
     def point(self, index: jax.Array) -> Tree:
         probe = index - self.num_centres
         mirrored = probe >= self.oracle.options.num_directions
-        length = jnp.where(mirrored, -self.smoothing, self.smoothing)
+        length = xp.where(mirrored, -self.smoothing, self.smoothing)
         u = self.oracle.factor.to_direction(self._white(index))
         # Ending on a select makes XLA build the point in one pass. Otherwise a sum in
         # the objective takes over part of the draw, and stores several arrays for it.
         moved = _pytree.select(probe < 0, self.x, _pytree.add_scaled(self.x, length, u))
         if self.oracle.free is None:
             return moved
-        return jax.tree.map(jnp.where, self.oracle.free, moved, self.x)
+        return jax.tree.map(xp.where, self.oracle.free, moved, self.x)
 
     def estimate(self, values: jax.Array) -> Estimate:
         """Failed evaluations are left out of the mean."""
-        chex.assert_shape(values, (self.count,))
+        assert values.shape == (self.count,)
         t = self.oracle.options.num_directions
         value = values[0] if self.known_value is None else self.known_value
         probed, smoothing = (
@@ -125,26 +125,36 @@ class Probes:
             slopes = (probed - value) / smoothing
         else:
             slopes = (probed[:t] - probed[t:]) / (2 * smoothing)
-        usable = jnp.isfinite(slopes)
-        kept = jnp.where(usable, slopes, 0)
-        weights = kept / jnp.maximum(jnp.sum(usable, dtype=value.dtype), 1)
+        usable = xp.isfinite(slopes)
+        kept = xp.where(usable, slopes, 0)
+        weights = kept / xp.maximum(xp.sum(usable, dtype=value.dtype), 1)
         white = self._weighted_sum(weights)
         return Estimate(
             value=value,
-            slopes=jnp.where(usable, slopes, jnp.nan),
-            mean_square_slope=jnp.sum(weights * kept),
+            slopes=xp.where(usable, slopes, xp.nan),
+            mean_square_slope=xp.sum(weights * kept),
             gradient=self.oracle.factor.to_gradient(white),
             natural_gradient=self.oracle.factor.to_direction(white),
         )
 
     def _white(self, index: jax.Array) -> Tree:
         """The direction behind point `index`, before the precision is applied."""
+        if xp.is_numpy:
+            return jax.tree.map(lambda rows: rows[index], self._every_white)
+        return self._drawn(index)
+
+    @functools.cached_property
+    def _every_white(self) -> Tree:
+        """On NumPy, drawing many directions takes little longer than drawing one."""
+        return self._drawn(np.arange(self.count))
+
+    def _drawn(self, index: Any) -> Tree:
         oracle = self.oracle
         # A zero that depends on the step, for the same reason as the 1 in the seed.
-        first = self.num_centres + jnp.minimum(self.step, 0)
-        which = jnp.maximum(index - first, 0)
+        first = self.num_centres + xp.minimum(self.step, 0)
+        which = xp.maximum(index - first, 0)
         t = oracle.options.num_directions
-        which = jnp.where(which < t, which, which - t)
+        which = xp.where(which < t, which, which - t)
         kind = oracle.options.directions
         return direction(kind, self.x, oracle.key, self.step, which, oracle.free)
 
@@ -154,21 +164,26 @@ class Probes:
             return jax.tree.map(
                 lambda running, z: running + _combine_rows(factors.astype(z.dtype), z),
                 total,
-                jax.vmap(self._white)(indices),
+                xp.vmap(self._white)(indices),
             ), None
 
         zero = jax.tree.map(
-            lambda leaf: jnp.zeros_like(leaf, _pytree.working_dtype(leaf)), self.x
+            lambda leaf: xp.zeros_like(leaf, _pytree.working_dtype(leaf)), self.x
         )
-        chunk = chunk_for(self.oracle.options.chunk_size, _pytree.num_bytes(zero))
         t, first = len(weights), self.num_centres
+        if xp.is_numpy:
+            return jax.tree.map(
+                lambda z: (z[first : first + t].T @ weights.astype(z.dtype)).T,
+                self._every_white,
+            )
+        chunk = chunk_for(self.oracle.options.chunk_size, _pytree.num_bytes(zero))
         if chunk >= self.count:
             # The indices of the whole batch, so that XLA draws the directions once.
-            padded = jnp.pad(weights, (first, self.count - first - t))
-            return add(zero, (jnp.arange(self.count, dtype=jnp.int32), padded))[0]
+            padded = xp.pad(weights, (first, self.count - first - t))
+            return add(zero, (xp.arange(self.count, dtype=xp.int32), padded))[0]
         chunk = min(chunk, t)
-        padded = jnp.pad(weights, (0, -t % chunk))
-        indices = first + jnp.arange(len(padded), dtype=jnp.int32)
+        padded = xp.pad(weights, (0, -t % chunk))
+        indices = first + xp.arange(len(padded), dtype=xp.int32)
         blocks = indices.reshape(-1, chunk), padded.reshape(-1, chunk)
         return jax.lax.scan(add, zero, blocks)[0]
 
@@ -178,4 +193,4 @@ def _combine_rows(factors: jax.Array, rows: jax.Array) -> jax.Array:
         return sum(
             (factors[i] * rows[i] for i in range(1, len(factors))), factors[0] * rows[0]
         )
-    return jnp.tensordot(factors, rows, 1, precision="highest")
+    return xp.tensordot(factors, rows, 1)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
+from zoquasar._arrays import xp
 from zoquasar.methods._adaptive._metric import Metric, dot, norm, wide_range_norm
 from zoquasar.methods._protocol import Space
 
@@ -36,15 +36,15 @@ def aim(
     # A box is a box in any units, and ADMM is fastest in those that level B's diagonal.
     level: Any = 1
     if len(metric.rows) == len(x) and not space.has_projection:
-        level = jax.vmap(wide_range_norm, 1)(metric.dual)
-        level = jnp.where(num_rows == len(x), level, 1)
+        level = wide_range_norm(metric.dual)
+        level = xp.where(num_rows == len(x), level, 1)
         metric = metric._replace(rows=metric.rows * level, dual=metric.dual / level)
         step, pressure, units = step * level, pressure / level, units / level
 
     gradient = dot(metric.slopes, metric.dual)
     if not (isinstance(num_rows, int) and num_rows == len(x)):
         unprobed = pressure - dot(dot(metric.rows, pressure), metric.dual)
-        unprobed = jnp.where(num_rows < len(x), unprobed, 0)
+        unprobed = xp.where(num_rows < len(x), unprobed, 0)
         gradient += unprobed
         step -= metric.spread * (metric.spread * unprobed)
 
@@ -52,12 +52,12 @@ def aim(
         if space.has_projection:
             target = x + units * step
             return step + (space.project(target) - target) / units
-        lower, upper = jnp.asarray(space.lower), jnp.asarray(space.upper)
-        return jnp.clip(step, (lower - x) / units, (upper - x) / units)
+        lower, upper = xp.asarray(space.lower), xp.asarray(space.upper)
+        return xp.clip(step, (lower - x) / units, (upper - x) / units)
 
-    step, pressure = jax.lax.cond(
+    step, pressure = xp.cond(
         (project(step) == step).all(),
-        lambda: (step, jnp.zeros_like(step)),
+        lambda: (step, xp.zeros_like(step)),
         lambda: _admm(metric, num_rows, gradient, pressure, project),
     )
     return step / level, dot(gradient, step), pressure * level
@@ -75,8 +75,8 @@ def _admm(
     Projecting the free minimiser would not do: the projection is Euclidean, B is not,
     and the result can point uphill.
     """
-    _, lengths, axes = jnp.linalg.svd(metric.rows, full_matrices=False)
-    lengths = jnp.where(jnp.arange(len(lengths)) < num_rows, lengths, metric.spread)
+    _, lengths, axes = xp.svd(metric.rows)
+    lengths = xp.where(xp.arange(len(lengths)) < num_rows, lengths, metric.spread)
     unit = lengths[0]  # working in this unit keeps B within range
     curvatures, outer = (unit / lengths) ** 2, (unit / metric.spread) ** 2
     gradient, pressure = gradient * unit * unit, pressure * unit * unit
@@ -104,21 +104,19 @@ def _admm(
             moved = project(free - pressure / penalty)
             return moved, pressure + penalty * (moved - free), free, step
 
-        step, pressure, free, before = jax.lax.fori_loop(
+        step, pressure, free, before = xp.fori_loop(
             0, _ROUNDS_PER_PENALTY, one_round, (step, pressure, step, step)
         )
         # The penalty balances the residuals, in B's norms for steps and for gradients.
-        primal = size(jnp.sqrt, step - free)
-        dual = penalty * size(jax.lax.rsqrt, step - before)
-        balance = jnp.where(
-            primal == dual, 1, jnp.clip(jnp.sqrt(primal / dual), 0.2, 5)
-        )
-        unsettled = primal + dual > _ACCURACY * size(jnp.sqrt, step)
+        primal = size(xp.sqrt, step - free)
+        dual = penalty * size(xp.rsqrt, step - before)
+        balance = xp.where(primal == dual, 1, xp.clip(xp.sqrt(primal / dual), 0.2, 5))
+        unsettled = primal + dual > _ACCURACY * size(xp.sqrt, step)
         return step, pressure, penalty * balance, done + _ROUNDS_PER_PENALTY, unsettled
 
-    penalty = jnp.exp(jnp.mean(jnp.log(curvatures)))
-    start = (jnp.zeros_like(gradient), pressure, penalty, 0, jnp.array(True))
-    step, pressure, *_ = jax.lax.while_loop(
+    penalty = xp.exp(xp.mean(xp.log(curvatures)))
+    start = (xp.zeros_like(gradient), pressure, penalty, 0, xp.array(True))
+    step, pressure, *_ = xp.while_loop(
         lambda carry: carry[-1] & (carry[-2] < _MAX_ROUNDS), rounds, start
     )
     return step, pressure / unit / unit

@@ -4,8 +4,8 @@ import dataclasses
 import math
 
 import jax
-import jax.numpy as jnp
 
+from zoquasar._arrays import xp
 from zoquasar.methods._protocol import Space
 
 _ALWAYS_FULL = 64  # up to this many entries, every step probes the whole space
@@ -49,10 +49,10 @@ class Layout:
     def num_fresh(self, effort: jax.Array) -> jax.Array:
         """Random directions in a step: few at first, and all n in the end."""
         if self.max_rows == self.size:  # the metric will fill instead
-            effort = jnp.zeros_like(effort)
-        wanted = jnp.clip(effort / _EFFORT_PER_FRESH, _FEW_ROWS // 2, self.size)
-        batches = (wanted.astype(jnp.int32) + _FEW_ROWS - 1) // self.batch + 1
-        return jnp.minimum(batches * self.batch - _FEW_ROWS, self.size)
+            effort = xp.zeros_like(effort)
+        wanted = xp.clip(effort / _EFFORT_PER_FRESH, _FEW_ROWS // 2, self.size)
+        batches = (wanted.astype(xp.int32) + _FEW_ROWS - 1) // self.batch + 1
+        return xp.minimum(batches * self.batch - _FEW_ROWS, self.size)
 
     def hurried(self, effort: jax.Array) -> jax.Array:
         """The effort at which a step takes twice the directions, and a batch more."""

@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
+from zoquasar._arrays import xp
 from zoquasar.methods._adaptive._metric import Metric, dot, norm, wide_range_norm
 from zoquasar.methods._adaptive._probes import Stencil, Sweep
 from zoquasar.oracle import direction
@@ -29,14 +29,14 @@ class Lesson(NamedTuple):
 def directions(
     kind: str, like: jax.Array, key: Any, turn: Any, count: int
 ) -> jax.Array:
-    return jax.vmap(lambda i: direction(kind, like, key, turn, i))(jnp.arange(count))
+    return direction(kind, like, key, turn, xp.arange(count))
 
 
 def _noise_at_probes(stencil: Stencil, sweep: Sweep, noise: jax.Array) -> jax.Array:
     """Noise often grows with the value. The second differences' misfit bounds it."""
-    misfit = norm(jnp.where(sweep.curvatures >= 0, sweep.curvatures - 1, 0))
-    misfit *= stencil.radius**2 / jnp.sqrt(2.0 * stencil.num_rows)
-    return jnp.fmin(jnp.fmax(misfit, noise), 3 * noise)
+    misfit = norm(xp.where(sweep.curvatures >= 0, sweep.curvatures - 1, 0))
+    misfit *= stencil.radius**2 / xp.sqrt(2.0 * stencil.num_rows)
+    return xp.fmin(xp.fmax(misfit, noise), 3 * noise)
 
 
 def learn(
@@ -51,56 +51,52 @@ def learn(
 ) -> Lesson:
     """Set the metric's curvature, apply the secant update, and draw the next rows."""
     metric, layout = stencil.metric._replace(slopes=sweep.slopes), stencil.layout
-    count = jnp.asarray(stencil.num_directions, x.dtype)
+    count = xp.asarray(stencil.num_directions, x.dtype)
     steepness = wide_range_norm(sweep.slopes)
     fresh, fresh_slope = sweep.fresh, sweep.tally.fresh_slope
     if layout.has_fresh:
         length = wide_range_norm(fresh)
-        steepness = jnp.hypot(steepness, length)
-        fresh = jnp.where(length > 0, fresh / length, 0)
+        steepness = xp.hypot(steepness, length)
+        fresh = xp.where(length > 0, fresh / length, 0)
         constrained = stencil.space.lower is not None or stencil.space.has_projection
         fresh_slope = (fresh_slope / length if constrained else length) / metric.spread
 
     # Wide probes measure the curvature. The first narrow ones can only guess it.
     tally = sweep.tally
-    mean = tally.curvature / jnp.maximum(tally.num_curvatures, 1)
-    least = steepness / (_MAX_WIDE_STEP * stencil.radius * jnp.sqrt(count))
-    curvature = jnp.where(wide, jnp.maximum(mean, least), steepness / _FIRST_STEP)
+    mean = tally.curvature / xp.maximum(tally.num_curvatures, 1)
+    least = steepness / (_MAX_WIDE_STEP * stencil.radius * xp.sqrt(count))
+    curvature = xp.where(wide, xp.maximum(mean, least), steepness / _FIRST_STEP)
     rescales = wide | ((scale == UNKNOWN) & ~flat)
-    rescales &= (curvature > 0) & jnp.isfinite(curvature)
-    stretch = jnp.where(rescales, jax.lax.rsqrt(curvature), 1)
+    rescales &= (curvature > 0) & xp.isfinite(curvature)
+    stretch = xp.where(rescales, xp.rsqrt(curvature), 1)
     radius = stencil.radius / stretch
 
     clear = wide & (mean > least) & (mean * stencil.radius**2 > 5 * noise)
 
     def factor(own: jax.Array) -> jax.Array:
         """Take a direction half way to unit curvature, on a log scale."""
-        relative = jnp.clip(own / mean, 1 / _MAX_RESHAPE, _MAX_RESHAPE)
+        relative = xp.clip(own / mean, 1 / _MAX_RESHAPE, _MAX_RESHAPE)
         reshapes = clear & (own >= 0)
-        return stretch * jnp.where(reshapes, jax.lax.rsqrt(jnp.sqrt(relative)), 1)
+        return stretch * xp.where(reshapes, xp.rsqrt(xp.sqrt(relative)), 1)
 
     across = tally.fresh_curvature / tally.num_fresh_curvatures
     metric = metric.stretched(factor(sweep.curvatures), factor(across))
 
     if stencil.space.lower is not None:  # the model carries the slopes back to x
-        shift = jnp.where(flat, 0, (x - stencil.centre) / stencil.units)
+        shift = xp.where(flat, 0, (x - stencil.centre) / stencil.units)
         metric = metric._replace(slopes=metric.slopes + dot(metric.dual, shift))
         if layout.has_fresh:
             fresh_slope += dot(fresh, shift) / metric.spread / metric.spread
 
     # A secant needs a step that is long beside the errors of the slopes.
     variance = count / 2 * (_noise_at_probes(stencil, sweep, noise) / radius) ** 2
-    shortest = jnp.where(
-        wide, _SHORTEST_WIDE_SECANT * radius, jnp.where(flat, jnp.inf, 0)
-    )
-    shortest = jnp.maximum(shortest, 4 * jnp.sqrt(variance))
+    shortest = xp.where(wide, _SHORTEST_WIDE_SECANT * radius, xp.where(flat, xp.inf, 0))
+    shortest = xp.maximum(shortest, 4 * xp.sqrt(variance))
     disagreement = norm(metric.slopes - metric.last_slopes) ** 2 / 2
     disagreement *= count / stencil.num_rows
     paired = norm(metric.last_step) > shortest
     metric, growth = metric.after_secant(shortest, ~wide, scale < MEASURED)
-    scale = jnp.where(
-        paired | (wide & rescales), MEASURED, jnp.maximum(scale, rescales)
-    )
+    scale = xp.where(paired | (wide & rescales), MEASURED, xp.maximum(scale, rescales))
 
     def turned() -> Metric:
         key = stencil.space.key
@@ -114,5 +110,5 @@ def learn(
     elif layout.max_rows < layout.size:
         metric = renewed()
     else:
-        metric = jax.lax.cond(stencil.num_rows == layout.size, turned, renewed)
+        metric = xp.cond(stencil.num_rows == layout.size, turned, renewed)
     return Lesson(metric, radius / growth, scale, variance, disagreement)

@@ -3,24 +3,24 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+
+from zoquasar._arrays import xp
 
 _MAX_STRETCH = 3.0  # of B⁻¹ as a whole, in one secant update
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    return xp.matmul(a, b)
 
 
 def norm(array: jax.Array) -> jax.Array:
-    return jnp.sqrt(jnp.sum(array * array))
+    return xp.sqrt(xp.sum(array * array))
 
 
 def wide_range_norm(vector: jax.Array) -> jax.Array:
-    """The norm of a vector whose squares might overflow or vanish."""
-    largest = jnp.maximum(jnp.max(jnp.abs(vector)), jnp.finfo(vector.dtype).tiny)
-    return largest * norm(vector / largest)
+    """The norm of a vector or of each column, though squares overflow or vanish."""
+    largest = xp.maximum(xp.max(xp.abs(vector), 0), xp.finfo(vector.dtype).tiny)
+    return largest * xp.sqrt(xp.sum((vector / largest) ** 2, 0))
 
 
 class Metric(NamedTuple):
@@ -39,12 +39,12 @@ class Metric(NamedTuple):
 
     @classmethod
     def of(cls, rows: jax.Array, dual: jax.Array) -> "Metric":
-        zeros = jnp.zeros(len(rows), rows.dtype)
-        return cls(rows, dual, jnp.ones((), rows.dtype), zeros, zeros, zeros)
+        zeros = xp.zeros(len(rows), rows.dtype)
+        return cls(rows, dual, xp.ones((), rows.dtype), zeros, zeros, zeros)
 
     def stretched(self, factors: jax.Array, spread_factor: jax.Array) -> "Metric":
         """Lengthen the rows, by one factor or by one each."""
-        column = jnp.reshape(factors, (-1, 1))
+        column = xp.reshape(factors, (-1, 1))
         return Metric(
             self.rows * column,
             self.dual / column,
@@ -74,63 +74,63 @@ class Metric(NamedTuple):
         step = self.last_step / length
         change = (self.slopes - self.last_slopes) / length
         curvature = dot(step, change)
-        usable = (length > shortest) & (curvature > 0) & jnp.isfinite(curvature)
-        ratio = jnp.where(usable, 1 / curvature, _MAX_STRETCH)
-        ratio = jnp.where(freely, ratio, jnp.clip(ratio, 1, _MAX_STRETCH))
-        factor = jnp.where(may_grow & (length > shortest), jnp.sqrt(ratio), 1)
+        usable = (length > shortest) & (curvature > 0) & xp.isfinite(curvature)
+        ratio = xp.where(usable, 1 / curvature, _MAX_STRETCH)
+        ratio = xp.where(freely, ratio, xp.clip(ratio, 1, _MAX_STRETCH))
+        factor = xp.where(may_grow & (length > shortest), xp.sqrt(ratio), 1)
 
-        shear = step / jnp.sqrt(curvature) - factor * change / curvature
-        shear, step = jnp.where(usable, shear, 0), jnp.where(usable, step, 0)
+        shear = step / xp.sqrt(curvature) - factor * change / curvature
+        shear, step = xp.where(usable, shear, 0), xp.where(usable, step, 0)
         # Across the rows, move half way to the scale that L-BFGS would choose.
-        spread = norm(dot(change, self.dual) / jnp.sqrt(curvature)) ** -0.5
-        spread = jnp.where(usable, spread, jnp.sqrt(factor * self.spread))
+        spread = norm(dot(change, self.dual) / xp.sqrt(curvature)) ** -0.5
+        spread = xp.where(usable, spread, xp.sqrt(factor * self.spread))
         metric = self._replace(
-            rows=factor * self.rows + jnp.outer(shear, dot(step, self.rows)),
-            spread=spread * jnp.sqrt(factor * self.spread),
+            rows=factor * self.rows + xp.outer(shear, dot(step, self.rows)),
+            spread=spread * xp.sqrt(factor * self.spread),
             slopes=factor * self.slopes + shear * dot(step, self.slopes),
         )
         return metric, factor
 
     def turned(self, gaussian: jax.Array) -> "Metric":
         """The same full metric, with its rows turned at random."""
-        rotation = jnp.linalg.qr(gaussian)[0]
+        rotation = xp.qr(gaussian)[0]
         rows = dot(rotation, self.rows)
-        basis, triangle = jnp.linalg.qr(rows)
+        basis, triangle = xp.qr(rows)
         return self._replace(
             rows=rows,
-            dual=solve_triangular(triangle, basis.T).T,
+            dual=xp.solve_triangular(triangle, basis.T).T,
             spread=norm(rows) / len(rows) ** 0.5,
             slopes=dot(rotation, self.slopes),
         )
 
     def renewed(self, count: int, fresh: jax.Array, fresh_slope: Any) -> "Metric":
         """Keep the latest steps in the first `count` rows, and give one to `fresh`."""
-        identity = jnp.eye(count, dtype=fresh.dtype)
+        identity = xp.eye(count, dtype=fresh.dtype)
         step = self.last_step[:count]
-        latest = jnp.where(norm(step) > 0, step, identity[-1])
-        kept = jnp.linalg.qr(jnp.column_stack([latest, identity[:, :-2]]))[0].T
+        latest = xp.where(norm(step) > 0, step, identity[-1])
+        kept = xp.qr(xp.column_stack([latest, identity[:, :-2]]))[0].T
         rows, slopes = dot(kept, self.rows[:count]), dot(kept, self.slopes[:count])
 
         # The new row is the part of `fresh` across the others, so its slope follows.
-        basis, triangle = jnp.linalg.qr(jnp.vstack([rows, fresh]).T)
-        inverse = solve_triangular(
-            triangle.at[:, -1].set(self.spread * identity[-1]), identity
+        basis, triangle = xp.qr(xp.vstack([rows, fresh]).T)
+        inverse = xp.solve_triangular(
+            xp.set_at(triangle, (..., -1), self.spread * identity[-1]), identity
         )
         overlap = dot(slopes, dot(inverse[:-1, :-1], triangle[:-1, -1]))
         slope = self.spread * ((fresh_slope - overlap) / triangle[-1, -1])
-        slope = jnp.where(jnp.isfinite(slope), slope, 0)
-        rows = jnp.vstack([rows, self.spread * basis[:, -1]])
+        slope = xp.where(xp.isfinite(slope), slope, 0)
+        rows = xp.vstack([rows, self.spread * basis[:, -1]])
         return self._replace(
-            rows=self.rows.at[:count].set(rows),
-            dual=self.dual.at[:count].set(dot(inverse, basis.T)),
-            slopes=self.slopes.at[:count].set(jnp.append(slopes, slope)),
+            rows=xp.set_at(self.rows, slice(count), rows),
+            dual=xp.set_at(self.dual, slice(count), dot(inverse, basis.T)),
+            slopes=xp.set_at(self.slopes, slice(count), xp.append(slopes, slope)),
         )
 
     def completed(self, count: int, spread: jax.Array) -> "Metric":
         """Add rows of length `spread` for the space across the first `count`."""
-        across = jnp.linalg.qr(self.rows[:count].T, mode="complete")[0].T[count:]
+        across = xp.qr(self.rows[:count].T, mode="complete")[0].T[count:]
         return self._replace(
-            rows=self.rows.at[count:].set(across * spread),
-            dual=self.dual.at[count:].set(across / spread),
-            last_step=jnp.zeros_like(self.last_step),
+            rows=xp.set_at(self.rows, slice(count, None), across * spread),
+            dual=xp.set_at(self.dual, slice(count, None), across / spread),
+            last_step=xp.zeros_like(self.last_step),
         )

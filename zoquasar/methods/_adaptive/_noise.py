@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+
+from zoquasar._arrays import xp
 
 _SAMPLES = 3  # of a noisy iterate's value, at each step
 _AVERAGING = 3.0  # the gain falls as 3/k, which forgives a metric that is somewhat off
@@ -19,16 +20,16 @@ class Samples(NamedTuple):
 
     @classmethod
     def none(cls, dtype: Any) -> "Samples":
-        return cls(*[jnp.zeros((), dtype)] * 4)
+        return cls(*[xp.zeros((), dtype)] * 4)
 
     def plus(self, value: jax.Array) -> "Samples":
-        failed = jnp.isnan(value)
-        change = jnp.where(failed, 0, value - self.mean)
+        failed = xp.isnan(value)
+        change = xp.where(failed, 0, value - self.mean)
         share = 1 / (self.num_taken + 1)
         return Samples(
             self.num_taken + ~failed,
             self.mean + share * change,
-            jnp.hypot(self.root_sum_squares, change * jnp.sqrt(1 - share)),
+            xp.hypot(self.root_sum_squares, change * xp.sqrt(1 - share)),
             self.num_failed + failed,
         )
 
@@ -40,7 +41,7 @@ class Noise(NamedTuple):
 
     @classmethod
     def none(cls, dtype: Any) -> "Noise":
-        return cls(*[jnp.zeros((), dtype)] * 3)
+        return cls(*[xp.zeros((), dtype)] * 3)
 
     @property
     def gain(self) -> jax.Array:
@@ -52,26 +53,26 @@ class Noise(NamedTuple):
     ) -> tuple["Noise", jax.Array]:
         """Update the size if the samples are enough, and say whether to stop."""
         size = samples.root_sum_squares / (_SAMPLES - 1) ** 0.5
-        differ = (size > 100 * eps * jnp.abs(samples.mean)) & jnp.isfinite(size)
-        enough = samples.num_taken >= jnp.where(
+        differ = (size > 100 * eps * xp.abs(samples.mean)) & xp.isfinite(size)
+        enough = samples.num_taken >= xp.where(
             differ | (self.size > 0), _SAMPLES, fewest
         )
         # The cap follows noise that falls with the value.
-        smoothed = jnp.minimum(0.7 * self.size + 0.3 * size, 10 * size)
-        size = jnp.where(
-            differ, jnp.where(self.size > 0, smoothed, size), 0.8 * self.size
+        smoothed = xp.minimum(0.7 * self.size + 0.3 * size, 10 * size)
+        size = xp.where(
+            differ, xp.where(self.size > 0, smoothed, size), 0.8 * self.size
         )
-        noise = self._replace(size=jnp.where(enough, size, self.size))
+        noise = self._replace(size=xp.where(enough, size, self.size))
         return noise, enough | (samples.num_failed >= _SAMPLES)
 
     def with_slopes(self, variance: jax.Array) -> "Noise":
-        smoothed = jnp.minimum((self.slope_variance + variance) / 2, 100 * variance)
-        smoothed = jnp.where(jnp.isfinite(smoothed), smoothed, self.slope_variance)
+        smoothed = xp.minimum((self.slope_variance + variance) / 2, 100 * variance)
+        smoothed = xp.where(xp.isfinite(smoothed), smoothed, self.slope_variance)
         return self._replace(slope_variance=smoothed)
 
     def after_step(self, promised: jax.Array, count: jax.Array, share: Any) -> "Noise":
         """Average longer if noise in `count` slopes could explain the promised fall."""
-        explained = promised < (1.5 + 3 / jnp.sqrt(count)) ** 2 * self.slope_variance
+        explained = promised < (1.5 + 3 / xp.sqrt(count)) ** 2 * self.slope_variance
         longer = self.num_averaged + share
-        shorter = jnp.where(self.num_averaged < 1, 0, self.num_averaged / 2)
-        return self._replace(num_averaged=jnp.where(explained, longer, shorter))
+        shorter = xp.where(self.num_averaged < 1, 0, self.num_averaged / 2)
+        return self._replace(num_averaged=xp.where(explained, longer, shorter))

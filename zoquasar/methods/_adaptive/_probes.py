@@ -4,8 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
+from zoquasar._arrays import xp
 from zoquasar._pytree import select
 from zoquasar.methods._adaptive._layout import Layout
 from zoquasar.methods._adaptive._metric import Metric, dot
@@ -29,11 +29,11 @@ class Tally(NamedTuple):
 
     @classmethod
     def empty(cls, dtype: Any) -> "Tally":
-        zero = jnp.zeros((), dtype)
+        zero = xp.zeros((), dtype)
         return cls(*[zero] * len(cls._fields))._replace(
-            num_batches=jnp.int32(0),
-            best_value=zero + jnp.finfo(dtype).max,
-            abandoned=jnp.array(False),
+            num_batches=xp.int32(0),
+            best_value=zero + xp.finfo(dtype).max,
+            abandoned=xp.array(False),
         )
 
 
@@ -50,14 +50,14 @@ class Sweep(NamedTuple):
 
     @classmethod
     def empty(cls, layout: Layout, space: Space) -> "Sweep":
-        rows = jnp.zeros(layout.max_rows, space.dtype)
+        rows = xp.zeros(layout.max_rows, space.dtype)
         return cls(
             Tally.empty(space.dtype),
-            jnp.array(False),
-            jnp.zeros(layout.batch + (space.lower is not None), space.dtype),
+            xp.array(False),
+            xp.zeros(layout.batch + (space.lower is not None), space.dtype),
             slopes=rows,
             curvatures=rows,
-            fresh=jnp.zeros(layout.size * layout.has_fresh, space.dtype),
+            fresh=xp.zeros(layout.size * layout.has_fresh, space.dtype),
             best_point=space.start,
         )
 
@@ -80,20 +80,20 @@ class Stencil(NamedTuple):
         lower, upper = self.space.lower, self.space.upper
         if lower is None or upper is None:
             return self
-        reach = jnp.max(jnp.abs(self.metric.rows), axis=0)
+        reach = xp.max(xp.abs(self.metric.rows), axis=0)
         if self.layout.has_fresh:
             fresh_reach = self.metric.spread * math.sqrt(2 / self.layout.size)
-            reach = jnp.maximum(
+            reach = xp.maximum(
                 reach, (self.num_directions > self.num_rows) * fresh_reach
             )
         reach *= self.units
-        radius = jnp.minimum(self.radius, jnp.min((upper / 2 - lower / 2) / reach))
-        centre = jnp.clip(self.centre, lower + radius * reach, upper - radius * reach)
+        radius = xp.minimum(self.radius, xp.min((upper / 2 - lower / 2) / reach))
+        centre = xp.clip(self.centre, lower + radius * reach, upper - radius * reach)
         return self._replace(centre=centre, radius=radius)
 
     def point(self, sweep: Sweep, i: jax.Array) -> jax.Array:
         """Point i of the next batch. Within bounds, the last one is the centre."""
-        sign = jnp.where(i < self.layout.batch, jnp.where(sweep.mirroring, -1, 1), 0)
+        sign = xp.where(i < self.layout.batch, xp.where(sweep.mirroring, -1, 1), 0)
         return self._probe(sweep.tally.num_batches * self.layout.batch + i, sign)
 
     def is_finished(self, sweep: Sweep) -> jax.Array:
@@ -109,9 +109,11 @@ class Stencil(NamedTuple):
         along = self.metric.rows[index % self.num_rows]
         if self.layout.has_fresh:
             is_fresh = (index >= self.num_rows) & (self.num_directions > self.num_rows)
-            along = jnp.where(is_fresh, self.metric.spread * self._random(index), along)
+            along = xp.where(
+                is_fresh[..., None], self.metric.spread * self._random(index), along
+            )
         return self.centre + self.units * (
-            sign.astype(along.dtype) * self.radius * along
+            sign.astype(along.dtype)[..., None] * self.radius * along
         )
 
     def told(
@@ -134,82 +136,82 @@ class Stencil(NamedTuple):
             pressure: The part of the gradient that constraints are known to hold back.
         """
         batch, radius, tally = self.layout.batch, self.radius, sweep.tally
-        missing = jnp.finfo(values.dtype).max  # for NaN, which the state does not hold
-        waits = ~sweep.mirroring & (mirrored | jnp.isnan(values).any())
-        earlier = jnp.where(sweep.ahead < missing, sweep.ahead, jnp.nan)
-        ahead = jnp.where(sweep.mirroring, earlier, values)
-        behind = jnp.where(sweep.mirroring, values, jnp.nan)
+        missing = xp.finfo(values.dtype).max  # for NaN, which the state does not hold
+        waits = ~sweep.mirroring & (mirrored | xp.isnan(values).any())
+        earlier = xp.where(sweep.ahead < missing, sweep.ahead, xp.nan)
+        ahead = xp.where(sweep.mirroring, earlier, values)
+        behind = xp.where(sweep.mirroring, values, xp.nan)
         if self.space.lower is not None:
-            centre_value = jnp.fmin(ahead[-1], behind[-1]) / 2
-            centre_value += jnp.fmax(ahead[-1], behind[-1]) / 2
+            centre_value = xp.fmin(ahead[-1], behind[-1]) / 2
+            centre_value += xp.fmax(ahead[-1], behind[-1]) / 2
         ahead, behind = ahead[:batch], behind[:batch]
 
         up, down = ahead - centre_value, behind - centre_value
         slopes = (ahead - behind) / (2 * radius)
         for change, sign in [(up, 1), (down, -1)]:
             one_sided = sign * (change / radius - curvature * radius / 2)
-            slopes = jnp.where(jnp.isfinite(slopes), slopes, one_sided)
-        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
-        curvatures = jnp.abs(up + down) / radius / radius
+            slopes = xp.where(xp.isfinite(slopes), slopes, one_sided)
+        slopes = xp.where(xp.isfinite(slopes), slopes, 0)
+        curvatures = xp.abs(up + down) / radius / radius
 
         first = tally.num_batches * batch
-        index = first + jnp.arange(batch, dtype=jnp.int32)
+        index = first + xp.arange(batch, dtype=xp.int32)
         counted = index < self.num_directions
-        known = counted & jnp.isfinite(curvatures)
+        known = counted & xp.isfinite(curvatures)
         fresh = known & (index >= self.num_rows)
         terms = [
-            jnp.where(known, curvatures, 0),
+            xp.where(known, curvatures, 0),
             known,
-            jnp.where(fresh, curvatures, 0),
+            xp.where(fresh, curvatures, 0),
             fresh,
             counted & ((up == 0) | (down == 0)),
         ]
-        sums = jnp.stack(terms, dtype=values.dtype).sum(axis=1)
-        change = jnp.fmax(jnp.abs(up), jnp.abs(down))
-        lower = jnp.fmin(jnp.fmin(ahead, behind), missing)
-        best = jnp.argmin(lower).astype(jnp.int32)
+        sums = xp.stack(terms, dtype=values.dtype).sum(axis=1)
+        change = xp.fmax(xp.abs(up), xp.abs(down))
+        lower = xp.fmin(xp.fmin(ahead, behind), missing)
+        best = xp.argmin(lower).astype(xp.int32)
         best_point = self._probe(
-            first + best, jnp.where(ahead[best] == lower[best], 1, -1)
+            first + best, xp.where(ahead[best] == lower[best], 1, -1)
         )
         total = tally._replace(
             num_batches=tally.num_batches + 1,
-            curvature=jnp.minimum(tally.curvature + sums[0], missing),
+            curvature=xp.minimum(tally.curvature + sums[0], missing),
             num_curvatures=tally.num_curvatures + sums[1],
-            fresh_curvature=jnp.minimum(tally.fresh_curvature + sums[2], missing),
+            fresh_curvature=xp.minimum(tally.fresh_curvature + sums[2], missing),
             num_fresh_curvatures=tally.num_fresh_curvatures + sums[3],
             num_flat=tally.num_flat + sums[4],
-            largest_change=jnp.max(
-                jnp.where(change < missing, change, 0), initial=tally.largest_change
+            largest_change=xp.max(
+                xp.where(change < missing, change, 0), initial=tally.largest_change
             ),
-            best_value=jnp.minimum(lower[best], tally.best_value),
+            best_value=xp.minimum(lower[best], tally.best_value),
             abandoned=lower[best] == missing,
         )
         gathered = sweep.fresh
         if self.layout.has_fresh:
-            last = jnp.where(waits, 0, jnp.minimum(self.num_directions - first, batch))
-            start = jnp.where(first == 0, 0, sweep.fresh), tally.fresh_slope
+            last = xp.where(waits, 0, xp.minimum(self.num_directions - first, batch))
+            start = xp.where(first == 0, 0, sweep.fresh), tally.fresh_slope
             gathered, slope = self._gather(first, last, slopes, pressure, start)
             total = total._replace(fresh_slope=slope)
 
         # Rows are overwritten once the mirror images are in.
-        place = jnp.arange(self.layout.max_rows, dtype=jnp.int32) - first
-        in_use = jnp.arange(self.layout.max_rows) < self.num_rows
-        due, place = (place >= 0) & (place < batch), jnp.clip(place, 0, batch - 1)
+        place = xp.arange(self.layout.max_rows, dtype=xp.int32) - first
+        in_use = xp.arange(self.layout.max_rows) < self.num_rows
+        due, place = (place >= 0) & (place < batch), xp.clip(place, 0, batch - 1)
 
         def on_rows(new: jax.Array, old: jax.Array, unused: float) -> jax.Array:
             if batch == self.layout.size == self.layout.first_rows:
                 return new
-            return jnp.where(in_use, jnp.where(due, new[place], old), unused)
+            return xp.where(in_use, xp.where(due, new[place], old), unused)
 
         improves = ~waits & (total.best_value < tally.best_value)
         return Sweep(
             tally=select(waits, tally, total),
             mirroring=waits,
-            ahead=jnp.fmin(values, missing),
+            ahead=xp.fmin(values, missing),
             slopes=on_rows(slopes, sweep.slopes, 0),
-            curvatures=on_rows(jnp.where(known, curvatures, -1), sweep.curvatures, -1),
+            curvatures=on_rows(xp.where(known, curvatures, -1), sweep.curvatures, -1),
             fresh=gathered,
-            best_point=jnp.where(improves, best_point, sweep.best_point),
+            best_point=xp.where(improves, best_point, sweep.best_point),
         )
 
     def _gather(
@@ -224,4 +226,4 @@ class Stencil(NamedTuple):
                 weight -= self.metric.spread * dot(along, pressure)
             return sums[0] + weight * along, sums[1] + weight * slopes[i]
 
-        return jax.lax.fori_loop(jnp.maximum(self.num_rows - first, 0), last, add, sums)
+        return xp.fori_loop(xp.maximum(self.num_rows - first, 0), last, add, sums)

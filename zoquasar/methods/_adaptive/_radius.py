@@ -8,8 +8,8 @@ and the narrow steps after it, gain nothing, unless a survey then finds more.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
+from zoquasar._arrays import xp
 from zoquasar._pytree import select
 from zoquasar._status import RUNNING, Status
 
@@ -55,34 +55,34 @@ class Radius(NamedTuple):
 
     @classmethod
     def begin(cls, size: jax.Array, *, wide: bool) -> "Radius":
-        zero, no = jnp.zeros_like(size), jnp.array(False)
-        huge = zero + jnp.finfo(size.dtype).max
+        zero, no = xp.zeros_like(size), xp.array(False)
+        huge = zero + xp.finfo(size.dtype).max
         return cls(size, no | wide, zero, zero, zero, no | (not wide), no, huge)
 
     def after(self, step: Outcome) -> tuple["Radius", jax.Array, jax.Array]:
         """The next radius, the status, and whether a whole pass came to nothing."""
-        floor = jnp.maximum(4 * jnp.sqrt(step.rounding + step.noise), step.shortest)
+        floor = xp.maximum(4 * xp.sqrt(step.rounding + step.noise), step.shortest)
         worthwhile = step.gained & (step.decrease > 100 * step.rounding)
         told = self._replace(
-            num_misses=jnp.where(step.gained, 0, self.num_misses + 1),
-            num_blocked=jnp.where(step.blocked, self.num_blocked + 1, 0),
+            num_misses=xp.where(step.gained, 0, self.num_misses + 1),
+            num_blocked=xp.where(step.blocked, self.num_blocked + 1, 0),
             fruitful=self.fruitful | worthwhile,
         )
         narrow, stuck = told._after_narrow(step, floor)
         narrow = select(stuck, self.begin(WIDE / step.reach, wide=True), narrow)
 
         futile = stuck & ~(self.wide | step.drowned | told.fruitful)
-        status = jnp.where(told.num_blocked >= 2, Status.NON_FINITE, Status.CONVERGED)
-        status = jnp.where(step.covered, status, RUNNING)
-        status = jnp.where(self.on_plateau, Status.FLAT, status)
-        status = jnp.where(futile, status, RUNNING).astype(jnp.int32)
+        status = xp.where(told.num_blocked >= 2, Status.NON_FINITE, Status.CONVERGED)
+        status = xp.where(step.covered, status, RUNNING)
+        status = xp.where(self.on_plateau, Status.FLAT, status)
+        status = xp.where(futile, status, RUNNING).astype(xp.int32)
         return select(self.wide, told._after_wide(step, floor), narrow), status, futile
 
     def _after_narrow(
         self, step: Outcome, floor: jax.Array
     ) -> tuple["Radius", jax.Array]:
-        size = jnp.maximum(_NARROW * jnp.sqrt(step.decrease), floor)
-        trouble = jnp.where(step.share < _MISLED, self.trouble + 1, 0.8 * self.trouble)
+        size = xp.maximum(_NARROW * xp.sqrt(step.decrease), floor)
+        trouble = xp.where(step.share < _MISLED, self.trouble + 1, 0.8 * self.trouble)
         stuck = (self.num_misses >= _MAX_NARROW_MISSES) | (trouble > _MAX_TROUBLE)
         return self._replace(
             size=size, trouble=trouble
@@ -90,36 +90,34 @@ class Radius(NamedTuple):
 
     def _after_wide(self, step: Outcome, floor: jax.Array) -> "Radius":
         on_plateau = self.on_plateau | step.flat
-        jump = jnp.where(step.largest_change > 0, step.largest_change, jnp.inf)
-        jump = jnp.minimum(self.smallest_jump, jump)
+        jump = xp.where(step.largest_change > 0, step.largest_change, xp.inf)
+        jump = xp.minimum(self.smallest_jump, jump)
 
-        follow = jnp.clip(3 * step.length / self.size, 0.6, 2)
-        shrink = jnp.where(on_plateau | step.drowned, 0.5, jnp.exp2(-self.num_misses))
-        size = self.size * jnp.where(
-            step.gained, follow, jnp.where(step.flat, 3, shrink)
-        )
-        size = jnp.maximum(
-            size, jnp.maximum(floor, jnp.sqrt(_SIGNAL_TO_NOISE * step.noise))
+        follow = xp.clip(3 * step.length / self.size, 0.6, 2)
+        shrink = xp.where(on_plateau | step.drowned, 0.5, xp.exp2(-self.num_misses))
+        size = self.size * xp.where(step.gained, follow, xp.where(step.flat, 3, shrink))
+        size = xp.maximum(
+            size, xp.maximum(floor, xp.sqrt(_SIGNAL_TO_NOISE * step.noise))
         )
         # On a bounded objective, no radius need lift the curvature above the noise.
-        widest = jnp.where(
+        widest = xp.where(
             step.drowned,
             (1 + step.travelled) / step.reach,
-            jnp.maximum(_WIDEST / step.reach, floor),
+            xp.maximum(_WIDEST / step.reach, floor),
         )
 
-        patience = jnp.where(on_plateau, _MAX_PLATEAU_MISSES, _MAX_WIDE_MISSES)
+        patience = xp.where(on_plateau, _MAX_PLATEAU_MISSES, _MAX_WIDE_MISSES)
         narrowed = self.fruitful & (size * step.reach < _NARROWEST_WIDE)
         narrowed |= (self.size <= floor) & ~step.gained
-        over = jnp.where(step.flat, size > 2 * widest, narrowed)
+        over = xp.where(step.flat, size > 2 * widest, narrowed)
         over = (over | (self.num_misses >= patience)) & ~step.drowned
-        size = jnp.minimum(size, widest)
+        size = xp.minimum(size, widest)
         # Equal values next to differences of a few roundings are no plateau.
         rounded = over & (jump <= 1e3 * step.rounding)
         return self._replace(
-            size=jnp.where(over, jnp.maximum(size / 100, floor), size),
+            size=xp.where(over, xp.maximum(size / 100, floor), size),
             wide=~over,
-            num_misses=jnp.where(over, 0, self.num_misses),
+            num_misses=xp.where(over, 0, self.num_misses),
             on_plateau=on_plateau & ~rounded,
             smallest_jump=jump,
         )

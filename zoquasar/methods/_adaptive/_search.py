@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+
+from zoquasar._arrays import xp
 
 _MAX_TRIALS = 12
 _STRAIGHT = 0.9  # share of the promised fall, above which the slope has not changed
@@ -24,7 +25,7 @@ class Search(NamedTuple):
 
     @classmethod
     def begin(cls, value: jax.Array, step: jax.Array, slope: jax.Array) -> "Search":
-        zero, none = jnp.zeros_like(value), jnp.int32(0)
+        zero, none = xp.zeros_like(value), xp.int32(0)
         return cls(step, slope, zero + 1, zero, zero, value, none, none)
 
     def told(
@@ -48,7 +49,7 @@ class Search(NamedTuple):
         length, promised = self.length, -self.slope * self.length
         fall, best_fall = start_value - value, start_value - self.best_value
         # The lowest point of the parabola, as a multiple of this trial.
-        vertex = jnp.where(promised > fall, promised / (promised - fall) / 2, jnp.inf)
+        vertex = xp.where(promised > fall, promised / (promised - fall) / 2, xp.inf)
         # Values cannot judge a step that promises less than their noise.
         on_trust = (
             (promised < 10 * noise) & (fall > -4 * noise) & (self.best_length == 0)
@@ -59,13 +60,13 @@ class Search(NamedTuple):
             (value < self.best_value) | on_trust | (past_kink & (fall != best_fall))
         )
 
-        too_long = jnp.where(better, self.too_long, length)
-        best_length = jnp.where(better, length, self.best_length)
+        too_long = xp.where(better, self.too_long, length)
+        best_length = xp.where(better, length, self.best_length)
         bracketed = (too_long > best_length) & (best_length > 0)
-        straight = jnp.where(better, fall > _STRAIGHT * promised, was_straight)
-        failed, first = jnp.isnan(value), self.num_trials == 0
-        factor = jnp.where(failed, 0.3, jnp.clip(vertex, 0.1, 4))
-        length = jnp.where(bracketed, jnp.sqrt(best_length * too_long), length * factor)
+        straight = xp.where(better, fall > _STRAIGHT * promised, was_straight)
+        failed, first = xp.isnan(value), self.num_trials == 0
+        factor = xp.where(failed, 0.3, xp.clip(vertex, 0.1, 4))
+        length = xp.where(bracketed, xp.sqrt(best_length * too_long), length * factor)
 
         lengthens = better & (too_long == 0) & (vertex > 1.5)
         refines = better & first & (vertex < 0.6)
@@ -77,7 +78,7 @@ class Search(NamedTuple):
             length=length,
             too_long=too_long,
             best_length=best_length,
-            best_value=jnp.where(better, value, self.best_value),
+            best_value=xp.where(better, value, self.best_value),
             num_trials=self.num_trials + 1,
             num_failed=self.num_failed + failed,
         )

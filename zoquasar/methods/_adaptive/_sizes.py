@@ -3,8 +3,8 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
+from zoquasar._arrays import xp
 from zoquasar.methods._adaptive._layout import Layout
 from zoquasar.methods._protocol import Space
 
@@ -16,8 +16,8 @@ class Sizing:
     def __init__(self, space: Space, layout: Layout) -> None:
         self._space, self._layout = space, layout
         self.assumed = _assumed(space)
-        magnitude = jnp.where(space.start == 0, jnp.inf, jnp.abs(space.start))
-        self.by_start = jnp.minimum(magnitude, self.assumed)
+        magnitude = xp.where(space.start == 0, xp.inf, xp.abs(space.start))
+        self.by_start = xp.minimum(magnitude, self.assumed)
 
     @property
     def is_doubtful(self) -> jax.Array:
@@ -26,12 +26,12 @@ class Sizing:
 
     def widened(self, sizes: jax.Array) -> jax.Array:
         """The same proportions at the start's scale, for a wide pass."""
-        return sizes * jnp.maximum(jnp.min(self.by_start / sizes), 1)
+        return sizes * xp.maximum(xp.min(self.by_start / sizes), 1)
 
     def units(self, sizes: jax.Array) -> jax.Array:
         """Those in which the metric works."""
         if self._space.has_projection:  # which must stay Euclidean
-            return jnp.full_like(sizes, jnp.exp(jnp.log(sizes).mean()))
+            return xp.full_like(sizes, xp.exp(xp.log(sizes).mean()))
         return sizes
 
     def shape(self, sizes: jax.Array) -> Any:
@@ -44,12 +44,12 @@ class Sizing:
 def _assumed(space: Space) -> jax.Array:
     """Each entry's size: the user's scale, or else from the box, or from the start."""
     if space.scaled:
-        sizes = jnp.ones_like(space.start)
+        sizes = xp.ones_like(space.start)
     else:
-        sizes = jnp.maximum(jnp.abs(space.start), 1)
+        sizes = xp.maximum(xp.abs(space.start), 1)
     if space.lower is None or space.upper is None:
         return sizes
     quarter = space.upper / 4 - space.lower / 4
     if space.scaled:
-        return jnp.minimum(sizes, quarter)
-    return jnp.where(quarter < _WIDEST_BOX * sizes, quarter, sizes)
+        return xp.minimum(sizes, quarter)
+    return xp.where(quarter < _WIDEST_BOX * sizes, quarter, sizes)

@@ -4,8 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
+from zoquasar._arrays import xp
 from zoquasar._packed import update_if
 from zoquasar._pytree import select
 from zoquasar._status import RUNNING, Status
@@ -55,14 +55,14 @@ class Solver:
 
     def __init__(self, space: Space, num_directions: int | None) -> None:
         self.space, self.layout = space, Layout.of(space, num_directions)
-        self.eps = max(space.eps, float(jnp.finfo(space.dtype).eps))
-        self.highest = float(jnp.finfo(space.dtype).max)
+        self.eps = max(space.eps, float(xp.finfo(space.dtype).eps))
+        self.highest = float(xp.finfo(space.dtype).max)
         self.sizing = Sizing(space, self.layout)
 
     def init(self) -> State:
         space = self.space
-        zero, no = jnp.zeros((), space.dtype), jnp.array(False)
-        origin = jnp.zeros_like(space.start)
+        zero, no = xp.zeros((), space.dtype), xp.array(False)
+        origin = xp.zeros_like(space.start)
         sizes, doubtful = self.sizing.assumed, self.sizing.is_doubtful
         return State(
             progress=Progress.at_start(space, _TRY),
@@ -74,26 +74,26 @@ class Solver:
             noise=Noise.none(space.dtype),
             survey=Survey.begin(space.start, sizes, self.eps, doubtful),
             sizes=sizes,
-            verdict=jnp.int32(RUNNING),
+            verdict=xp.int32(RUNNING),
             pressure=origin,
             first_value=zero,
             effort=zero,
-            turn=jnp.int32(1),
-            scale=jnp.int32(UNKNOWN),
-            full=jnp.array(not self.layout.has_fresh),
+            turn=xp.int32(1),
+            scale=xp.int32(UNKNOWN),
+            full=xp.array(not self.layout.has_fresh),
             measuring=~no,
             replaying=no,
         )
 
     @property
     def _first_radius(self) -> Radius:
-        size = jnp.asarray(self.eps ** (1 / 3), self.space.dtype)
+        size = xp.asarray(self.eps ** (1 / 3), self.space.dtype)
         return Radius.begin(size, wide=False)
 
     def _blank_metric(self, turn: Any, sizes: jax.Array) -> Metric:
         space, layout = self.space, self.layout
         rows = directions("orthogonal", space.start, space.key, turn, layout.first_rows)
-        rows = jnp.pad(rows, ((0, layout.max_rows - layout.first_rows), (0, 0)))
+        rows = xp.pad(rows, ((0, layout.max_rows - layout.first_rows), (0, 0)))
         rows /= math.sqrt(layout.size)
         shape = self.sizing.shape(sizes)
         return Metric.of(rows * shape, rows / shape)
@@ -103,11 +103,9 @@ class Solver:
         layout = self.layout
         if not layout.has_fresh:
             return layout.size, layout.size
-        fresh = layout.num_fresh(jnp.where(state.replaying, 0, state.effort))
-        rows = jnp.where(state.full, layout.max_rows, layout.first_rows).astype(
-            jnp.int32
-        )
-        return rows, rows + jnp.where(state.full, 0, fresh)
+        fresh = layout.num_fresh(xp.where(state.replaying, 0, state.effort))
+        rows = xp.where(state.full, layout.max_rows, layout.first_rows).astype(xp.int32)
+        return rows, rows + xp.where(state.full, 0, fresh)
 
     def _stencil(self, state: State) -> Stencil:
         fixed = self.space, self.layout, self.sizing.units(state.sizes)
@@ -119,8 +117,8 @@ class Solver:
     def _is_flat(self, state: State) -> jax.Array:
         tally, value = state.sweep.tally, state.progress.value
         unchanged = 2 * tally.num_flat > self._counts(state)[1]
-        lost = tally.largest_change <= 8 * self.eps * jnp.abs(value)
-        return jnp.where(state.radius.wide, unchanged, lost & ~tally.abandoned)
+        lost = tally.largest_change <= 8 * self.eps * xp.abs(value)
+        return xp.where(state.radius.wide, unchanged, lost & ~tally.abandoned)
 
     def probe(self, state: State) -> Request:
         stencil, surveys = self._stencil(state), state.survey.is_running
@@ -140,16 +138,16 @@ class Solver:
 
         def point(i: jax.Array) -> jax.Array:
             alone = state.survey.point(self.space, state.progress.x, i)
-            return jnp.where(surveys, alone, stencil.point(state.sweep, i))
+            return xp.where(surveys, alone, stencil.point(state.sweep, i))
 
         return Request(len(state.sweep.ahead), point, tell, 0)
 
     def _surveyed(self, state: State, values: jax.Array) -> State:
         """Take a batch of a survey, during which the metric is blank."""
         survey = state.survey.told(values, state.progress.value, state.noise.size)
-        floor = jnp.where(state.turn == 1, self.sizing.by_start, 0)
-        sizes = jnp.clip(survey.sizes, floor, self.sizing.assumed)
-        sizes = jnp.where(survey.is_running, state.sizes, sizes)
+        floor = xp.where(state.turn == 1, self.sizing.by_start, 0)
+        sizes = xp.clip(survey.sizes, floor, self.sizing.assumed)
+        sizes = xp.where(survey.is_running, state.sizes, sizes)
         change = self.sizing.shape(sizes) / self.sizing.shape(state.sizes)
         rows, dual = state.metric.rows * change, state.metric.dual / change
         metric = state.metric._replace(rows=rows, dual=dual)
@@ -172,45 +170,43 @@ class Solver:
         )
         step *= stencil.units
         # A NaN or an infinity anywhere reaches this sum. The step is then skipped.
-        total = jnp.sum(0 * (step + pressure + metric.dual.sum(axis=0)))
+        total = xp.sum(0 * (step + pressure + metric.dual.sum(axis=0)))
         sound = (
-            jnp.isfinite(total + slope + metric.spread) & ~state.sweep.tally.abandoned
+            xp.isfinite(total + slope + metric.spread) & ~state.sweep.tally.abandoned
         )
-        slopes = jnp.where(sound, metric.slopes, 0)
+        slopes = xp.where(sound, metric.slopes, 0)
         metric = select(sound, metric, state.metric)
-        step, slope, pressure = (
-            jnp.where(sound, a, 0) for a in (step, slope, pressure)
-        )
+        step, slope, pressure = (xp.where(sound, a, 0) for a in (step, slope, pressure))
 
         variance = lesson.slope_variance
         if self.space.keyed:  # the last slopes were taken here, under another key
             compares = ~state.replaying & (state.scale == MEASURED)
-            variance = jnp.where(compares, lesson.disagreement, jnp.nan)
-        radius = jnp.where(sound, lesson.radius, stencil.radius)
+            variance = xp.where(compares, lesson.disagreement, xp.nan)
+        radius = xp.where(sound, lesson.radius, stencil.radius)
         return state._replace(
             progress=progress._replace(
-                phase=jnp.int32(_TRY), step=progress.step + state.replaying
+                phase=xp.int32(_TRY), step=progress.step + state.replaying
             ),
             metric=metric._replace(
                 slopes=slopes, last_slopes=slopes, last_step=0 * slopes
             ),
             radius=state.radius._replace(size=radius),
-            search=Search.begin(jnp.minimum(progress.value, self.highest), step, slope),
+            search=Search.begin(xp.minimum(progress.value, self.highest), step, slope),
             noise=state.noise.with_slopes(variance),
             pressure=pressure,
             turn=state.turn % (_MAX_TURN - 1) + 1,
-            scale=jnp.where(sound, lesson.scale, state.scale),
+            scale=xp.where(sound, lesson.scale, state.scale),
             measuring=state.replaying,
-            replaying=jnp.array(False),
+            replaying=xp.array(False),
         )
 
     def trial(self, state: State) -> Request:
         x, search = state.progress.x, state.search
-        point = jnp.where(state.measuring, x, self._along(state, search.length))
+        point = xp.where(state.measuring, x, self._along(state, search.length))
 
         def tell(value: jax.Array) -> State:
-            radii = jnp.where(state.radius.wide, _SHORTEST_WIDE, _SHORTEST_NARROW)
-            shortest = radii * state.radius.size / jnp.sqrt(-search.slope)
+            radii = xp.where(state.radius.wide, _SHORTEST_WIDE, _SHORTEST_NARROW)
+            shortest = radii * state.radius.size / xp.sqrt(-search.slope)
             searched, over = search.told(
                 value,
                 state.progress.value,
@@ -229,28 +225,28 @@ class Solver:
 
     def _along(self, state: State, length: jax.Array) -> jax.Array:
         point = state.progress.x + length * state.search.step
-        return self.space.project(jnp.clip(point, -self.highest, self.highest))
+        return self.space.project(xp.clip(point, -self.highest, self.highest))
 
     def _measure(self, state: State, sample: jax.Array) -> State:
         """Take one more value at the iterate, to average it and to find any noise."""
         progress, first = state.progress, state.turn == 1
         samples = state.samples.plus(sample)
-        fewest = jnp.where(self.space.keyed & ~first, 1, 2)
+        fewest = xp.where(self.space.keyed & ~first, 1, 2)
         noise, done = state.noise.with_values(samples, fewest, self.eps)
-        known = (samples.num_taken > 0) & jnp.isfinite(samples.mean)
+        known = (samples.num_taken > 0) & xp.isfinite(samples.mean)
         widens = first & done & ((noise.size > 0) | ~known)
-        wide = Radius.begin(jnp.full_like(sample, self._widest_start), wide=True)
+        wide = Radius.begin(xp.full_like(sample, self._widest_start), wide=True)
         return state._replace(
             progress=progress._replace(
-                value=jnp.where(done & known, samples.mean, progress.value),
-                phase=jnp.where(done, _PROBE, _TRY).astype(jnp.int32),
+                value=xp.where(done & known, samples.mean, progress.value),
+                phase=xp.where(done, _PROBE, _TRY).astype(xp.int32),
                 trust_iterate=self.space.keyed | (noise.size > 0),
             ),
             radius=select(widens, wide, state.radius),
             sweep=state.sweep._replace(tally=Tally.empty(sample.dtype)),
             samples=select(done, Samples.none(sample.dtype), samples),
             noise=noise,
-            first_value=jnp.where(first & known, samples.mean, state.first_value),
+            first_value=xp.where(first & known, samples.mean, state.first_value),
             measuring=~done,
         )
 
@@ -262,36 +258,36 @@ class Solver:
     def _move(self, state: State) -> State:
         """End a step: go to the best point, and choose the next radius."""
         space, layout, progress = self.space, self.layout, state.progress
-        x, count = progress.x, jnp.asarray(self._counts(state)[1], space.dtype)
+        x, count = progress.x, xp.asarray(self._counts(state)[1], space.dtype)
         best, value = self._best(state)
         # A step averages only the share of the space that it probed. But a few
         # directions can overfit a mini-batch, so such steps must shorten sooner.
-        share = 1.0 if space.keyed else jnp.minimum(count / layout.size, 1)
+        share = 1.0 if space.keyed else xp.minimum(count / layout.size, 1)
         noise = state.noise.after_step(-state.search.slope, count, share)
         new_x = x + noise.gain * (best - x)
         if space.has_projection:
             new_x = space.project(new_x)
-        new_x = jnp.where(noise.gain < 1, new_x, best)
+        new_x = xp.where(noise.gain < 1, new_x, best)
         step = dot(state.metric.dual, (best - x) / self.sizing.units(state.sizes))
-        resolution = 4 * self.eps * (jnp.abs(x) + 1e-3 * self.sizing.by_start)
-        moves = (jnp.abs(best - x) > resolution).any()
+        resolution = 4 * self.eps * (xp.abs(x) + 1e-3 * self.sizing.by_start)
+        moves = (xp.abs(best - x) > resolution).any()
         outcome = self._outcome(state, value, norm(step), moves, count)
         radius, status, futile = state.radius.after(outcome)
         far = (
-            jnp.abs(new_x) > self.sizing.assumed * jnp.finfo(space.dtype).eps ** -2
+            xp.abs(new_x) > self.sizing.assumed * xp.finfo(space.dtype).eps ** -2
         ).any()
         diverges = outcome.gained & (far | (value < -(self.highest**0.9)))
 
         # More random directions may succeed where a few have failed.
         effort = state.effort + count * (1 + state.radius.wide)
         hurries = futile | ~(outcome.gained | state.radius.wide | outcome.flat)
-        effort = jnp.where(hurries, layout.hurried(effort), effort)
+        effort = xp.where(hurries, layout.hurried(effort), effort)
         # What misled the narrow probes has misled the metric too.
         overshot = self._overshot(state, outcome)
         forgets = (radius.wide & ~state.radius.wide & ~outcome.drowned) | overshot
         metric = state.metric._replace(last_step=noise.gain * step)
         radius = radius._replace(
-            size=jnp.where(forgets, self._widest_start, radius.size)
+            size=xp.where(forgets, self._widest_start, radius.size)
         )
         state, radius, status = self._plan_survey(
             state, new_x, radius, status, overshot
@@ -303,16 +299,16 @@ class Solver:
                 x=new_x,
                 value=value,
                 step=progress.step + ~replays,
-                phase=jnp.where(measures, _TRY, _PROBE).astype(jnp.int32),
-                status=jnp.where(diverges, jnp.int32(Status.DIVERGED), status),
+                phase=xp.where(measures, _TRY, _PROBE).astype(xp.int32),
+                status=xp.where(diverges, xp.int32(Status.DIVERGED), status),
             ),
             metric=metric,
             radius=radius,
             sweep=state.sweep._replace(tally=Tally.empty(space.dtype)),
-            sizes=jnp.where(forgets, self.sizing.widened(state.sizes), state.sizes),
+            sizes=xp.where(forgets, self.sizing.widened(state.sizes), state.sizes),
             noise=noise,
-            effort=jnp.minimum(effort, layout.max_effort),
-            scale=jnp.where(forgets, UNKNOWN, state.scale),
+            effort=xp.minimum(effort, layout.max_effort),
+            scale=xp.where(forgets, UNKNOWN, state.scale),
             measuring=measures,
             replaying=replays,
         )
@@ -329,20 +325,20 @@ class Solver:
         """Put off a stop until narrow steps in surveyed sizes gain nothing either."""
         stops = status != RUNNING
         surveys = (stops & (state.verdict == RUNNING)) | overshot
-        waiting = jnp.where(radius.wide, RUNNING, state.verdict)
+        waiting = xp.where(radius.wide, RUNNING, state.verdict)
         narrow = self._first_radius._replace(fruitful=~stops)
         told = state._replace(
             survey=Survey.begin(x, self.sizing.assumed, self.eps, surveys),
-            verdict=jnp.where(surveys, status, waiting),
-            pressure=jnp.where(surveys, 0, state.pressure),
+            verdict=xp.where(surveys, status, waiting),
+            pressure=xp.where(surveys, 0, state.pressure),
         )
-        status = jnp.where(stops, state.verdict, RUNNING)
+        status = xp.where(stops, state.verdict, RUNNING)
         return told, select(surveys, narrow, radius), status
 
     def _resize(self, state: State, forgets: jax.Array) -> State:
         """Start the metric afresh if asked, and make it full when that is due."""
         layout = self.layout
-        metric = jax.lax.cond(
+        metric = xp.cond(
             forgets,
             lambda: self._blank_metric(state.turn + _MAX_TURN, state.sizes),
             lambda: state.metric,
@@ -352,8 +348,8 @@ class Solver:
         full = state.effort >= layout.effort_to_fill
         fills = full & (forgets | ~state.full)
         # BFGS soon shortens rows that are too long, so the new ones err that way.
-        spread = metric.spread * jnp.where(forgets, 1, 3)
-        metric = jax.lax.cond(
+        spread = metric.spread * xp.where(forgets, 1, 3)
+        metric = xp.cond(
             fills, lambda: metric.completed(layout.first_rows, spread), lambda: metric
         )
         return state._replace(metric=metric, full=full)
@@ -364,14 +360,14 @@ class Solver:
         margin = 6 * state.noise.size
         wins = state.radius.wide & (sweep.tally.best_value < search.best_value - margin)
         trial = state.progress.x + search.best_length * search.step
-        wanted = jnp.where(wins, sweep.best_point, trial)
+        wanted = xp.where(wins, sweep.best_point, trial)
         best = space.project(wanted)
-        value = jnp.where(wins, sweep.tally.best_value, search.best_value)
+        value = xp.where(wins, sweep.tally.best_value, search.best_value)
         stays = ~wins & (search.best_length == 0)
         if space.has_projection:  # which a probe may have left
             refused = wins & (best != wanted).any()
-            best = jnp.where(refused, self._along(state, search.best_length), best)
-            value = jnp.where(refused, search.best_value, value)
+            best = xp.where(refused, self._along(state, search.best_length), best)
+            value = xp.where(refused, search.best_value, value)
             stays = (refused | ~wins) & (search.best_length == 0)
         return select(stays, (state.progress.x, state.progress.value), (best, value))
 
@@ -379,18 +375,18 @@ class Solver:
         self, state: State, value: Any, length: Any, moves: Any, count: Any
     ) -> Outcome:
         metric, search, noise = state.metric, state.search, state.noise.size
-        size = jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
-        decrease = jnp.maximum(state.progress.value - value, 0)
-        decrease = jnp.where(jnp.isfinite(decrease), decrease, size)
+        size = xp.where(xp.isfinite(value), xp.abs(value), 0)
+        decrease = xp.maximum(state.progress.value - value, 0)
+        decrease = xp.where(xp.isfinite(decrease), decrease, size)
         tolerance = 4 * self.eps * size
         if (tol := self.space.tol) is not None:
             # The second term takes over where the minimum is zero.
-            scale = jnp.maximum(size, 1e-8 * (state.first_value - value))
-            tolerance = jnp.fmax(tolerance, tol * scale)
+            scale = xp.maximum(size, 1e-8 * (state.first_value - value))
+            tolerance = xp.fmax(tolerance, tol * scale)
         # How far rounding moves the point, in the metric.
         units = self.sizing.units(state.sizes)
         blur = norm(metric.dual * (self.eps * state.progress.x / units))
-        blur /= jnp.sqrt(count)
+        blur /= xp.sqrt(count)
         reach = metric.spread / math.sqrt(self.layout.size)
         return Outcome(
             gained=moves & (decrease > tolerance),
@@ -407,5 +403,5 @@ class Solver:
             reach=reach,
             travelled=norm((state.progress.x - self.space.start) / state.sizes)
             / math.sqrt(self.layout.size),
-            shortest=jnp.maximum(10 * blur, 1e-6 * self.eps / reach),
+            shortest=xp.maximum(10 * blur, 1e-6 * self.eps / reach),
         )

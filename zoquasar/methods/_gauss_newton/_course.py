@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from zoquasar._arrays import xp
 from zoquasar._status import RUNNING, Status
 
 FIRST_WIDTH = 0.1  # of wide probes, in units of the parameters' sizes
@@ -34,15 +34,13 @@ class Round(NamedTuple):
 
     @classmethod
     def at(cls, x: Array, count: int) -> "Round":
-        zero, no = jnp.zeros((), x.dtype), jnp.asarray(False)
-        signal = jnp.zeros(count, x.dtype)
-        return cls(x, zero, signal, no, no, no, zero, jnp.int32(0), no, no, no)
+        zero, no = xp.zeros((), x.dtype), xp.asarray(False)
+        signal = xp.zeros(count, x.dtype)
+        return cls(x, zero, signal, no, no, no, zero, xp.int32(0), no, no, no)
 
     @property
     def gain(self) -> Array:
-        return jnp.where(
-            self.decrease > 0, jnp.minimum(self.decrease / self.value, 1), 0
-        )
+        return xp.where(self.decrease > 0, xp.minimum(self.decrease / self.value, 1), 0)
 
 
 class Course(NamedTuple):
@@ -62,8 +60,8 @@ class Course(NamedTuple):
 
     @classmethod
     def at_start(cls, count: int, dtype: Any) -> "Course":
-        zero, no, none = jnp.zeros((), dtype), jnp.asarray(False), jnp.int32(0)
-        widths = jnp.full(count, FIRST_WIDTH, dtype)
+        zero, no, none = xp.zeros((), dtype), xp.asarray(False), xp.int32(0)
+        widths = xp.full(count, FIRST_WIDTH, dtype)
         return cls(no, widths, no, no, no, none, zero, zero + 1, zero, no, none)
 
     def after_narrow(
@@ -71,23 +69,23 @@ class Course(NamedTuple):
     ) -> tuple["Course", Array]:
         """The course and the status. The space is not final if a larger is to come."""
         left = self.left_since_sweep * (1 - found.gain)
-        num_idle = jnp.where(found.is_stalled, self.num_idle + 1, 0)
+        num_idle = xp.where(found.is_stalled, self.num_idle + 1, 0)
         settled = (num_idle >= patience) & is_final
         sweep = (found.is_rough | settled) & (left < 1 - _USEFUL_GAIN) & ~is_exact
-        is_flat = ~jnp.any(found.signal > 0) & ~self.was_enclosed
+        is_flat = ~xp.any(found.signal > 0) & ~self.was_enclosed
         doubtful = (is_flat | found.is_incomplete | self.is_blocked) & ~is_exact
-        verdict = jnp.where(doubtful, Status.FLAT, Status.CONVERGED)
-        is_smooth = ~found.is_rough & jnp.any(found.signal > 0) & ~doubtful
+        verdict = xp.where(doubtful, Status.FLAT, Status.CONVERGED)
+        is_smooth = ~found.is_rough & xp.any(found.signal > 0) & ~doubtful
         course = self._replace(
             is_wide=sweep,
-            widths=jnp.full_like(self.widths, FIRST_WIDTH),
+            widths=xp.full_like(self.widths, FIRST_WIDTH),
             may_widen=sweep,
             is_last_look=is_smooth,
             was_enclosed=self.was_enclosed & ~sweep,
-            num_idle=jnp.where(sweep, 0, num_idle),
-            left_since_sweep=jnp.where(sweep, 1, left),
+            num_idle=xp.where(sweep, 0, num_idle),
+            left_since_sweep=xp.where(sweep, 1, left),
         )
-        return course, jnp.where(settled & ~sweep, verdict, RUNNING)
+        return course, xp.where(settled & ~sweep, verdict, RUNNING)
 
     def after_wide(
         self,
@@ -100,41 +98,41 @@ class Course(NamedTuple):
     ) -> tuple["Course", Array]:
         useful = (found.gain > _USEFUL_GAIN) | found.is_expanding
         faint = in_use & (found.signal <= _FAINT_SIGNAL * self.noise)
-        is_flat = jnp.all(faint == in_use)
-        widest = jnp.where(is_flat, _WIDEST, _WIDEST_ALONE)
+        is_flat = xp.all(faint == in_use)
+        widest = xp.where(is_flat, _WIDEST, _WIDEST_ALONE)
         is_noisy = self.noise > 0
         grow = faint & (self.widths < widest) & ((self.may_widen & ~useful) | is_noisy)
-        num_idle = jnp.where(useful | grow.any(), 0, self.num_idle + 1)
+        num_idle = xp.where(useful | grow.any(), 0, self.num_idle + 1)
         spent = num_idle >= patience
         shrink = spent & (found.signal >= _CLEAR_SIGNAL * self.noise)
-        factor = jnp.where(grow, 4, jnp.where(found.gain > 0, 0.5, 0.25))
-        widths = jnp.where(grow | shrink, factor * self.widths, self.widths)
+        factor = xp.where(grow, 4, xp.where(found.gain > 0, 0.5, 0.25))
+        widths = xp.where(grow | shrink, factor * self.widths, self.widths)
         is_last_look = self.is_last_look & (found.gain <= tol) & ~is_noisy
         averaged = (self.num_averaged >= _ROUNDS_OF_AVERAGING) & is_noisy & open_ended
         is_enclosed = found.is_enclosed & (self.widths.max() <= FIRST_WIDTH)
         course = self._replace(
-            is_wide=jnp.where(in_use, widths, 0).max() >= _LAST_WIDTH,
+            is_wide=xp.where(in_use, widths, 0).max() >= _LAST_WIDTH,
             widths=widths,
             may_widen=self.may_widen & ~spent,
             is_last_look=is_last_look,
             was_enclosed=self.was_enclosed | is_enclosed,
-            num_idle=jnp.where(spent, 0, num_idle),
+            num_idle=xp.where(spent, 0, num_idle),
             left_since_sweep=self.left_since_sweep * (1 - found.gain),
         )
-        verdict = jnp.where(averaged & is_flat, Status.FLAT, Status.CONVERGED)
-        return course, jnp.where((is_last_look & spent) | averaged, verdict, RUNNING)
+        verdict = xp.where(averaged & is_flat, Status.FLAT, Status.CONVERGED)
+        return course, xp.where((is_last_look & spent) | averaged, verdict, RUNNING)
 
     def judge_subspace(self, found: Round, is_due: Array) -> tuple["Course", Array]:
         """The course, and whether a model of the full space would now pay."""
         left = self.left_in_window * (1 - found.gain)
         slow = is_due & (left > 1 - _SUBSPACE_GAIN) & ~self.is_wide
-        course = self._replace(left_in_window=jnp.where(is_due, 1, left))
+        course = self._replace(left_in_window=xp.where(is_due, 1, left))
         return course, slow | (found.is_stalled & ~self.is_wide & ~found.is_rough)
 
     def average(
         self, estimate: Array, x: Array, turned_back: Array
     ) -> tuple["Course", Array]:
         """Under noise, average over more rounds the more often the steps turn back."""
-        count = jnp.maximum(self.num_averaged + jnp.where(turned_back, 1, -1), 0)
+        count = xp.maximum(self.num_averaged + xp.where(turned_back, 1, -1), 0)
         weight = 3 / (3 + count.astype(x.dtype))
         return self._replace(num_averaged=count), estimate + weight * (x - estimate)

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from zoquasar._arrays import xp
 from zoquasar.methods._gauss_newton._step import dot, norm
 from zoquasar.methods._protocol import Space
 from zoquasar.oracle import direction
@@ -32,50 +31,50 @@ class Frame(NamedTuple):
 
     @classmethod
     def at_start(cls, space: Space, num_directions: int) -> "Frame":
-        magnitude, width = jnp.abs(space.start), _box_width(space)
+        magnitude, width = xp.abs(space.start), _box_width(space)
         guess = magnitude
         if num_directions:  # no slope along single parameters will correct the guess
-            guess = jnp.maximum(guess, norm(magnitude) / len(magnitude) ** 0.5)
-        guess = jnp.where(guess > 0, guess, 1)
+            guess = xp.maximum(guess, norm(magnitude) / len(magnitude) ** 0.5)
+        guess = xp.where(guess > 0, guess, 1)
         is_tight = width <= _LOOSE_BOX * guess
-        size = jnp.where(is_tight, width, guess)
-        largest = jnp.where(is_tight, width, magnitude)
+        size = xp.where(is_tight, width, guess)
+        largest = xp.where(is_tight, width, magnitude)
         if space.scaled:
-            size = largest = jnp.minimum(1, width)
-        basis = jnp.zeros((num_directions, len(size)), space.dtype)
-        is_full = jnp.asarray(not num_directions)
-        return cls(size, basis, is_full, largest, jnp.zeros_like(size))
+            size = largest = xp.minimum(1, width)
+        basis = xp.zeros((num_directions, len(size)), space.dtype)
+        is_full = xp.asarray(not num_directions)
+        return cls(size, basis, is_full, largest, xp.zeros_like(size))
 
     def grown(self, space: Space, x: Array, misfit: Array) -> "Frame":
         """Follow parameters that outgrow their sizes."""
-        extent = jnp.abs(x - space.start if space.scaled else x)
-        extent = jnp.minimum(extent, _MOST_OWN_EFFECT * _natural(self.steepest, misfit))
-        largest = jnp.minimum(jnp.maximum(self.largest, extent), _box_width(space))
+        extent = xp.abs(x - space.start if space.scaled else x)
+        extent = xp.minimum(extent, _MOST_OWN_EFFECT * _natural(self.steepest, misfit))
+        largest = xp.minimum(xp.maximum(self.largest, extent), _box_width(space))
         # Random steps make parameters drift, which says little of their sizes.
-        size = jnp.maximum(self.size, jnp.where(self.is_full, largest, largest / 10))
+        size = xp.maximum(self.size, xp.where(self.is_full, largest, largest / 10))
         return self._replace(size=size, largest=largest)
 
     def resized(self, space: Space, x: Array, slopes: Array, misfit: Array) -> "Frame":
         """Correct sizes whose effect on the residuals is negligible, or enormous."""
         # A `scale` is trusted, unless the start gives nothing to base it on.
         trusted = space.scaled & (space.start != 0)
-        steepest = jnp.where(trusted, 0, jnp.maximum(self.steepest, slopes / self.size))
+        steepest = xp.where(trusted, 0, xp.maximum(self.steepest, slopes / self.size))
         natural = _natural(steepest, misfit)
         # A start at zero says nothing of the size, so there the slope alone decides.
-        least = jnp.minimum(natural * jnp.where(space.start == 0, 1, _LEAST_EFFECT), 1)
-        most = jnp.clip(jnp.abs(x), natural * _MOST_EFFECT, natural * _MOST_OWN_EFFECT)
-        size = jnp.minimum(jnp.clip(self.largest, least, most), _box_width(space))
-        size = jnp.where(size > 0, size, self.size)
-        largest = jnp.minimum(self.largest, most)
+        least = xp.minimum(natural * xp.where(space.start == 0, 1, _LEAST_EFFECT), 1)
+        most = xp.clip(xp.abs(x), natural * _MOST_EFFECT, natural * _MOST_OWN_EFFECT)
+        size = xp.minimum(xp.clip(self.largest, least, most), _box_width(space))
+        size = xp.where(size > 0, size, self.size)
+        largest = xp.minimum(self.largest, most)
         return self._replace(size=size, largest=largest, steepest=steepest)
 
     def spread(self, coefficients: Array) -> Array:
         """The move that these coefficients make."""
         if not len(self.basis):
             return coefficients * self.size
-        move = dot(coefficients[: len(self.basis)], self.basis)
-        if len(coefficients) > len(self.basis):
-            move = jnp.where(self.is_full, coefficients, move)
+        move = dot(coefficients[..., : len(self.basis)], self.basis)
+        if coefficients.shape[-1] > len(self.basis):
+            move = xp.where(self.is_full, coefficients, move)
         return move * self.size
 
     def gather(self, move: Array, count: int) -> Array:
@@ -86,7 +85,7 @@ class Frame(NamedTuple):
     def metric(self) -> Array:
         """The inner products of the coefficients' moves, where the space is fixed."""
         if not len(self.basis):
-            return jnp.diag(self.size**2)
+            return xp.diag(self.size**2)
         return dot(self.basis * self.size**2, self.basis.T)
 
     def room(self, space: Space, x: Array, count: int) -> tuple[Array, Array] | None:
@@ -96,8 +95,8 @@ class Frame(NamedTuple):
         below, above = (x - space.lower) / self.size, (space.upper - x) / self.size
 
         def reach(ahead: Array, behind: Array) -> Array:
-            limits = jnp.where(self.basis > 0, ahead, behind) / jnp.abs(self.basis)
-            limits = jnp.where(self.basis == 0, jnp.inf, limits)
+            limits = xp.where(self.basis > 0, ahead, behind) / xp.abs(self.basis)
+            limits = xp.where(self.basis == 0, xp.inf, limits)
             return self._either(ahead, limits.min(axis=1), count)
 
         return -reach(below, above), reach(above, below)
@@ -105,7 +104,7 @@ class Frame(NamedTuple):
     def _either(self, full: Array, subspace: Array, count: int) -> Array:
         if count == len(subspace):
             return subspace
-        return jnp.where(self.is_full, full, pad(subspace, count))
+        return xp.where(self.is_full, full, pad(subspace, count))
 
     def redrawn(
         self, space: Space, x: Array, step: Array, recent: Array, width: Array
@@ -114,44 +113,42 @@ class Frame(NamedTuple):
         count, n = self.basis.shape
         recent = recent[: count // 4]
         fresh = count - len(recent)
-        rows = jax.vmap(lambda i: direction("gaussian", x, space.key, step, i))(
-            jnp.arange(count)
-        )
+        rows = direction("gaussian", x, space.key, step, xp.arange(count))
         steps = recent / self.size
-        steps /= jnp.where(norm(steps) > 0, norm(steps), 1)[:, None]
+        steps /= xp.where(norm(steps) > 0, norm(steps), 1)[:, None]
         # A trace of a random direction stands in for a missing or repeated step.
-        trace = (jnp.finfo(x.dtype).eps / n) ** 0.5
-        rows = jnp.concatenate([rows[:fresh], steps + trace * rows[fresh:]])
+        trace = (xp.finfo(x.dtype).eps / n) ** 0.5
+        rows = xp.concatenate([rows[:fresh], steps + trace * rows[fresh:]])
         if space.lower is None:
-            return self._replace(basis=jnp.linalg.qr(rows.T)[0].T)
+            return self._replace(basis=xp.qr(rows.T)[0].T)
 
         # A dense direction would cross a bound either way. So parameters at a bound
         # are left out, and take turns at being a direction of their own.
         held = self.near_bounds(space, x, 4 * width / n**0.5)
-        num_held, slot = held.sum(), jnp.arange(count)[:, None]
-        turns = jnp.minimum(num_held, jnp.ceil(fresh * (1 + 3 * num_held / n) / 4))
+        num_held, slot = held.sum(), xp.arange(count)[:, None]
+        turns = xp.minimum(num_held, xp.ceil(fresh * (1 + 3 * num_held / n) / 4))
         turns = turns.astype(step.dtype)
-        place = (jnp.cumsum(held) - 1 - step * turns) % jnp.maximum(num_held, 1)
-        support = jnp.where(slot < turns, held & (place == slot), ~held)
-        basis = jnp.linalg.qr(jnp.where(support, rows, 0).T)[0].T
-        return self._replace(basis=jnp.where(support, basis, 0))
+        place = (xp.cumsum(held) - 1 - step * turns) % xp.maximum(num_held, 1)
+        support = xp.where(slot < turns, held & (place == slot), ~held)
+        basis = xp.qr(xp.where(support, rows, 0).T)[0].T
+        return self._replace(basis=xp.where(support, basis, 0))
 
     def near_bounds(self, space: Space, x: Array, distance: Array | float) -> Array:
         assert space.lower is not None
         assert space.upper is not None
-        return jnp.minimum(x - space.lower, space.upper - x) <= distance * self.size
+        return xp.minimum(x - space.lower, space.upper - x) <= distance * self.size
 
 
 def pad(rows: Array, count: int) -> Array:
-    return jnp.pad(rows, [(0, count - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+    return xp.pad(rows, [(0, count - len(rows))] + [(0, 0)] * (rows.ndim - 1))
 
 
 def _natural(steepest: Array, misfit: Array) -> Array:
     """The move along each parameter that would make up the whole misfit."""
-    return jnp.where(steepest > 0, misfit / steepest, jnp.inf)
+    return xp.where(steepest > 0, misfit / steepest, xp.inf)
 
 
 def _box_width(space: Space) -> Array:
     if space.lower is None or space.upper is None:
-        return jnp.full_like(space.start, jnp.inf)
+        return xp.full_like(space.start, xp.inf)
     return space.upper - space.lower

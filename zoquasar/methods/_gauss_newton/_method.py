@@ -7,9 +7,9 @@ from functools import partial
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 
 from zoquasar import _checks
+from zoquasar._arrays import xp
 from zoquasar.methods._gauss_newton._probes import probe
 from zoquasar.methods._gauss_newton._state import Setup, State
 from zoquasar.methods._gauss_newton._trials import try_step
@@ -19,6 +19,7 @@ from zoquasar.oracle import check_evaluation
 _SUBSPACE = 16
 _ALWAYS_FULL = 32  # parameters
 _MAX_FULL, _MAX_FULL_SLOPES = 512, 2**22
+_SURELY_FITS = 2**26  # bytes; asking the device would start JAX's backend
 _COPIES = 4  # of the model's arrays that exist at once
 
 
@@ -40,9 +41,8 @@ class GaussNewton(Method):
         mesh: Devices to spread the probes over.
 
     Examples:
-        >>> import jax.numpy as jnp
-        >>> def rosenbrock(x):
-        ...     return jnp.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+        >>>         >>> def rosenbrock(x):
+        ...     return xp.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
         >>> method = zq.methods.GaussNewton()
         >>> zq.least_squares(rosenbrock, [-1.2, 1], method=method).x.round(3).tolist()
         [1.0, 1.0]
@@ -90,8 +90,8 @@ def _check_memory(setup: Setup) -> None:
         setup.num_coefficients,
     )
     entries = count * (m + 2 * count) + setup.num_directions * n
-    needed = _COPIES * entries * jnp.dtype(setup.space.dtype).itemsize
-    available = _memory_bytes()
+    needed = _COPIES * entries * xp.dtype(setup.space.dtype).itemsize
+    available = _memory_bytes() if needed > _SURELY_FITS else needed
     if needed > available:
         raise ValueError(
             f"A Gauss-Newton model of {m:,} residuals and {n:,} parameters along "

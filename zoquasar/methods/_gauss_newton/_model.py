@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from zoquasar._arrays import xp
 from zoquasar.methods._gauss_newton._step import Step, cholesky, dot, norm
 
 _LONGEST_BEND, _NUM_BENDS = 2.0, 40
@@ -12,8 +12,8 @@ _LONGEST_BEND, _NUM_BENDS = 2.0, 40
 
 def decrease(before: Array, after: Array) -> Array:
     """The fall in the sum of squares, in which constant residuals cancel exactly."""
-    fall = jnp.sum((before - after) * (before + after), axis=-1)
-    return jnp.where(jnp.isfinite(fall), fall, -jnp.inf)
+    fall = xp.sum((before - after) * (before + after), axis=-1)
+    return xp.where(xp.isfinite(fall), fall, -xp.inf)
 
 
 class Model(NamedTuple):
@@ -35,12 +35,12 @@ class Model(NamedTuple):
     def moved(self, s: Array, before: Array, after: Array) -> "Model":
         """The least change that agrees with a step just taken (Broyden, 1965)."""
         error = after - before - dot(s, self.slopes)
-        return Model.of(self.slopes + jnp.outer(s / dot(s, s), error), after)
+        return Model.of(self.slopes + xp.outer(s / dot(s, s), error), after)
 
     def with_curvature(self, curvature: Array, wanted: Array) -> "Model":
         hessian = self.gram + curvature
-        wanted &= jnp.isfinite(cholesky(hessian)).all()
-        return self._replace(hessian=jnp.where(wanted, hessian, self.gram))
+        wanted &= xp.isfinite(cholesky(hessian)).all()
+        return self._replace(hessian=xp.where(wanted, hessian, self.gram))
 
     def bend(
         self, step: Step, residuals: Array, tried: "Trial", keep_length: Array
@@ -66,12 +66,12 @@ class Model(NamedTuple):
             dot(s, dot(self.gram, s)) + 2 * (dot(residuals, e) + dot(self.gradient, a)),
             2 * dot(self.gradient, s),
         ]
-        t = jnp.arange(1, _NUM_BENDS + 1, dtype=s.dtype) * (_LONGEST_BEND / _NUM_BENDS)
-        t = jnp.where(keep_length, tried.length, t)
+        t = xp.arange(1, _NUM_BENDS + 1, dtype=s.dtype) * (_LONGEST_BEND / _NUM_BENDS)
+        t = xp.where(keep_length, tried.length, t)
         falls = -t * (((powers[0] * t + powers[1]) * t + powers[2]) * t + powers[3])
-        credible = (t * norm(a) <= norm(s)) & jnp.isfinite(falls)
-        falls = jnp.where(credible, falls, -jnp.inf)
-        t = t[jnp.argmax(falls)]
+        credible = (t * norm(a) <= norm(s)) & xp.isfinite(falls)
+        falls = xp.where(credible, falls, -xp.inf)
+        t = t[xp.argmax(falls)]
         return t * s + t**2 * a, t, falls.max()
 
 
@@ -99,15 +99,15 @@ class Curvature(NamedTuple):
 
     @classmethod
     def zero(cls, n: int, dtype: Any) -> "Curvature":
-        return cls(jnp.zeros((n, n), dtype), *jnp.zeros((3, n), dtype))
+        return cls(xp.zeros((n, n), dtype), *xp.zeros((3, n), dtype))
 
     def updated(self, gradient: Array, is_accurate: Array) -> "Curvature":
         s, y = self.move * is_accurate, gradient - self.old_gradient
         wanted, present = gradient - self.mixed_gradient, dot(self.matrix, s)
-        shrink = jnp.fmin(1, jnp.abs(dot(s, wanted) / dot(s, present)))
+        shrink = xp.fmin(1, xp.abs(dot(s, wanted) / dot(s, present)))
         error, weights = wanted - shrink * present, y / dot(y, s)
-        half = jnp.outer(error - dot(error, s) / 2 * weights, weights)
+        half = xp.outer(error - dot(error, s) / 2 * weights, weights)
         matrix = shrink * self.matrix + half + half.T
-        usable = (dot(y, s) > 0) & jnp.isfinite(matrix).all()
-        matrix = jnp.where(usable, matrix, shrink * self.matrix)
-        return self._replace(matrix=matrix, move=jnp.zeros_like(s))
+        usable = (dot(y, s) > 0) & xp.isfinite(matrix).all()
+        matrix = xp.where(usable, matrix, shrink * self.matrix)
+        return self._replace(matrix=matrix, move=xp.zeros_like(s))

@@ -3,9 +3,9 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from zoquasar._arrays import xp
 from zoquasar.methods._gauss_newton._course import Course, Round
 from zoquasar.methods._gauss_newton._frame import Frame
 from zoquasar.methods._gauss_newton._model import Curvature, Model, Trial
@@ -41,9 +41,9 @@ class Setup:
 
     @property
     def tol(self) -> Array:
-        floor = 2 * jnp.finfo(self.space.dtype).eps
+        floor = 2 * xp.finfo(self.space.dtype).eps
         tol = 1e-12 if self.space.tol is None else self.space.tol
-        return jnp.maximum(jnp.asarray(tol, self.space.dtype), floor)
+        return xp.maximum(xp.asarray(tol, self.space.dtype), floor)
 
 
 class Probing(NamedTuple):
@@ -87,9 +87,9 @@ class State(NamedTuple):
     def at_start(cls, setup: Setup) -> "State":
         space, n, count = setup.space, setup.num_parameters, setup.num_coefficients
         x, dtype = space.start, space.dtype
-        zero, no = jnp.zeros((), dtype), jnp.asarray(False)
-        residuals, s = jnp.zeros(space.num_residuals, dtype), jnp.zeros(count, dtype)
-        gram = jnp.zeros((count, count), dtype)
+        zero, no = xp.zeros((), dtype), xp.asarray(False)
+        residuals, s = xp.zeros(space.num_residuals, dtype), xp.zeros(count, dtype)
+        gram = xp.zeros((count, count), dtype)
         return cls(
             progress=Progress.at_start(space, TRY),
             x=x,
@@ -98,12 +98,12 @@ class State(NamedTuple):
             first_misfit=zero,
             radius=zero + setup.first_radius,
             frame=Frame.at_start(space, setup.num_directions),
-            model=Model(jnp.zeros((count, len(residuals)), dtype), s, gram, gram),
+            model=Model(xp.zeros((count, len(residuals)), dtype), s, gram, gram),
             curvature=Curvature.zero(n if setup.has_full_space else 0, dtype),
             is_slow=no,
-            recent=jnp.zeros((max(setup.num_directions // 4, 1), n), dtype),
-            probing=Probing(jnp.int32(0), no, s[: setup.block_size], no, x, zero),
-            search=Search(jnp.int32(0), Trial(x, s, zero, residuals, zero), s, zero),
+            recent=xp.zeros((max(setup.num_directions // 4, 1), n), dtype),
+            probing=Probing(xp.int32(0), no, s[: setup.block_size], no, x, zero),
+            search=Search(xp.int32(0), Trial(x, s, zero, residuals, zero), s, zero),
             round=Round.at(x, count),
             course=Course.at_start(count, dtype),
         )

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
+
+from zoquasar._arrays import xp
 
 _MAX_DAMPINGS = 20
 _MAX_PINNINGS = 8
@@ -14,12 +13,12 @@ _SPLITTING_ROUNDS, _SPLITTING_STEPS = 16, 12
 
 
 def dot(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+    return xp.matmul(a, b)
 
 
 def norm(a: Array) -> Array:
     """The length of a vector, or of each row."""
-    return jnp.sqrt(jnp.sum(a * a, axis=-1))
+    return xp.sqrt(xp.sum(a * a, axis=-1))
 
 
 def cholesky(matrix: Array) -> Array:
@@ -28,9 +27,13 @@ def cholesky(matrix: Array) -> Array:
     The guard against rounding is relative to each diagonal entry. Unlike a floor on
     eigenvalues, it does not damp a parameter for being weaker than the others.
     """
-    limits = jnp.finfo(matrix.dtype)
-    guard = (8 + len(matrix)) * limits.eps * jnp.abs(jnp.diag(matrix)) + limits.tiny
-    return jax.lax.linalg.cholesky(matrix + jnp.diag(guard), symmetrize_input=False)
+    limits = xp.finfo(matrix.dtype)
+    guard = (8 + len(matrix)) * limits.eps * xp.abs(xp.diag(matrix)) + limits.tiny
+    return xp.cholesky(matrix + xp.diag(guard))
+
+
+def cho_solve(factor: Array, right: Array) -> Array:
+    return xp.solve_triangular(factor.T, xp.solve_triangular(factor, right, lower=True))
 
 
 class Step(NamedTuple):
@@ -41,69 +44,69 @@ class Step(NamedTuple):
 
     def solve(self, gradient: Array) -> Array:
         """The same damped step, for another gradient."""
-        return -cho_solve((self.factor, True), jnp.where(self.free, gradient, 0))
+        return -cho_solve(self.factor, xp.where(self.free, gradient, 0))
 
 
 def step_in_box(
     hessian: Array, gradient: Array, radius: Array, room: tuple[Array, Array] | None
 ) -> Step:
     """Solve, pin the coefficients that leave their `room`, and solve for the rest."""
-    free, pinned = jnp.diag(hessian) > 0, jnp.zeros_like(gradient)
+    free, pinned = xp.diag(hessian) > 0, xp.zeros_like(gradient)
     if room is None:
         return _step_in_ball(hessian, gradient, radius, free, pinned)
     low, high = room
-    free &= jnp.where(gradient > 0, low < 0, high > 0)
+    free &= xp.where(gradient > 0, low < 0, high > 0)
 
     def pin(carry: tuple[Step, Array, Array]) -> tuple[Step, Array, Array]:
         last, free, count = carry
-        pinned = jnp.where(free, 0, last.coefficients)
+        pinned = xp.where(free, 0, last.coefficients)
         step = _step_in_ball(hessian, gradient, radius, free, pinned)
-        inside = jnp.clip(step.coefficients, low, high)
-        free &= inside == step.coefficients
+        inside = xp.clip(step.coefficients, low, high)
+        free = free & (inside == step.coefficients)
         return step._replace(coefficients=inside), free, count + 1
 
     def unsettled(carry: tuple[Step, Array, Array]) -> Array:
         last, free, count = carry
-        return (count == 0) | (jnp.any(last.free != free) & (count < _MAX_PINNINGS))
+        return (count == 0) | (xp.any(last.free != free) & (count < _MAX_PINNINGS))
 
-    nothing = Step(pinned, jnp.zeros_like(radius), hessian, free)
-    return jax.lax.while_loop(unsettled, pin, (nothing, free, jnp.int32(0)))[0]
+    nothing = Step(pinned, xp.zeros_like(radius), hessian, free)
+    return xp.while_loop(unsettled, pin, (nothing, free, xp.int32(0)))[0]
 
 
 def _step_in_ball(
     hessian: Array, gradient: Array, radius: Array, free: Array, pinned: Array
 ) -> Step:
     """Raise λ by Newton's method on 1/|s(λ)| (Moré and Sorensen, 1983)."""
-    identity = jnp.eye(len(gradient), dtype=gradient.dtype)
-    gradient = jnp.where(free, gradient + dot(hessian, pinned), 0)
-    hessian = jnp.where(free & free[:, None], hessian, identity)
-    steepest = jnp.abs(gradient).max()
+    identity = xp.eye(len(gradient), dtype=gradient.dtype)
+    gradient = xp.where(free, gradient + dot(hessian, pinned), 0)
+    hessian = xp.where(free & free[:, None], hessian, identity)
+    steepest = xp.abs(gradient).max()
     enough = steepest * len(gradient) ** 0.5 / radius  # with this λ, any step fits
 
     def refine(carry: tuple[Step, Array, Array]) -> tuple[Step, Array, Array]:
         _, damping, count = carry
         factor = cholesky(hessian + damping * identity)
-        s = -cho_solve((factor, True), gradient)
+        s = -cho_solve(factor, gradient)
         length = norm(s)
-        rate = norm(solve_triangular(factor, s / length, lower=True))
+        rate = norm(xp.solve_triangular(factor, s / length, lower=True))
         raised = damping + (length / radius - 1) / rate**2
         # Rounding can defeat the factorisation while λ is tiny.
-        rescue = jnp.maximum(100 * damping, 1e-6 * enough)
-        raised = jnp.where(raised > damping, raised, rescue)
-        return Step(s, damping, factor, free), jnp.minimum(raised, enough), count + 1
+        rescue = xp.maximum(100 * damping, 1e-6 * enough)
+        raised = xp.where(raised > damping, raised, rescue)
+        return Step(s, damping, factor, free), xp.minimum(raised, enough), count + 1
 
     def too_long(carry: tuple[Step, Array, Array]) -> Array:
         step, _, count = carry
         return ~(norm(step.coefficients) <= 1.1 * radius) & (count < _MAX_DAMPINGS)
 
-    zero = jnp.zeros_like(radius)
-    unsolved = Step(jnp.full_like(gradient, jnp.inf), zero, identity, free)
-    step = jax.lax.while_loop(too_long, refine, (unsolved, zero, jnp.int32(0)))[0]
+    zero = xp.zeros_like(radius)
+    unsolved = Step(xp.full_like(gradient, xp.inf), zero, identity, free)
+    step = xp.while_loop(too_long, refine, (unsolved, zero, xp.int32(0)))[0]
     return step._replace(coefficients=finite_or_zero(step.coefficients) + pinned)
 
 
 def finite_or_zero(a: Array) -> Array:
-    return jnp.where(jnp.isfinite(a), a, 0)
+    return xp.where(xp.isfinite(a), a, 0)
 
 
 def step_in_set(
@@ -122,7 +125,7 @@ def step_in_set(
     minima. `spread` maps coefficients to moves, `gather` is its transpose, `metric` is
     their product, and `project` is Euclidean on moves.
     """
-    weight = jnp.trace(hessian) / jnp.trace(metric)
+    weight = xp.trace(hessian) / xp.trace(metric)
 
     def one_round(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         move, dual, weight = carry
@@ -131,17 +134,17 @@ def step_in_set(
         def one_step(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             move, dual, _, _ = carry
             pull = weight * gather(move - dual) - gradient
-            wanted = spread(cho_solve((factor, True), pull))
+            wanted = spread(cho_solve(factor, pull))
             allowed = project(wanted + dual)
             gap = wanted - allowed
             return allowed, dual + gap, norm(gap), norm(allowed - move)
 
-        move, dual, gap, drift = jax.lax.fori_loop(
+        move, dual, gap, drift = xp.fori_loop(
             0, _SPLITTING_STEPS, one_step, (move, dual, weight, weight)
         )
         # Balance the two errors (Boyd et al., 2011, section 3.4.1).
-        change = jnp.clip(jnp.nan_to_num(jnp.sqrt(gap / drift), nan=1), 0.03, 30)
+        change = xp.clip(xp.nan_to_num(xp.sqrt(gap / drift), nan=1), 0.03, 30)
         return move, dual / change, weight * change
 
-    first = project(spread(start)), jnp.zeros_like(spread(start)), weight
-    return finite_or_zero(jax.lax.fori_loop(0, _SPLITTING_ROUNDS, one_round, first)[0])
+    first = project(spread(start)), xp.zeros_like(spread(start)), weight
+    return finite_or_zero(xp.fori_loop(0, _SPLITTING_ROUNDS, one_round, first)[0])

@@ -1,10 +1,10 @@
 """Gauss-Newton's single points: the centre, and the steps that a model proposes."""
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from zoquasar import _pytree
+from zoquasar._arrays import xp
 from zoquasar._status import Status
 from zoquasar.methods._gauss_newton._frame import pad
 from zoquasar.methods._gauss_newton._model import Trial, decrease
@@ -31,19 +31,19 @@ _MAX_RADIUS = 1e6
 def _recentre(setup: Setup, state: State, residuals: Array) -> State:
     """Take the residuals at x: at the start, after a jump, and for each new key."""
     value, progress = dot(residuals, residuals), state.progress
-    worked = jnp.isfinite(value)
-    is_first = worked & jnp.isinf(progress.value)
+    worked = xp.isfinite(value)
+    is_first = worked & xp.isinf(progress.value)
     is_solved = (value == 0) & (not setup.space.keyed)
     return state._replace(
         progress=progress._replace(
-            value=jnp.where(worked, value, progress.value),
+            value=xp.where(worked, value, progress.value),
             step=progress.step + (~worked & setup.space.keyed),
-            phase=jnp.where(worked, PROBE, progress.phase),
-            status=jnp.where(is_solved, Status.CONVERGED.value, progress.status),
+            phase=xp.where(worked, PROBE, progress.phase),
+            status=xp.where(is_solved, Status.CONVERGED.value, progress.status),
         ),
-        residuals=jnp.where(worked, residuals, state.residuals),
+        residuals=xp.where(worked, residuals, state.residuals),
         is_measured=worked,
-        first_misfit=jnp.where(is_first, jnp.sqrt(value), state.first_misfit),
+        first_misfit=xp.where(is_first, xp.sqrt(value), state.first_misfit),
     )
 
 
@@ -54,31 +54,31 @@ def try_step(setup: Setup, state: State) -> Request:
     reach, is_bent = norm(step.coefficients), search.num_bends > 0
     if setup.space.has_projection:
         step = _within_projection(setup, state, step)
-    wanted = jnp.where(is_bent, search.coefficients, step.coefficients)
+    wanted = xp.where(is_bent, search.coefficients, step.coefficients)
     move = frame.spread(wanted)
     x = setup.space.project(state.x + move)
-    x = jnp.where(jnp.isfinite(x).all() & state.is_measured, x, state.x)
+    x = xp.where(xp.isfinite(x).all() & state.is_measured, x, state.x)
     made = wanted + frame.gather(x - state.x - move, len(wanted))
 
     def tell(residuals: Array) -> State:
         fall = decrease(state.residuals, residuals)
-        length = jnp.where(is_bent, search.length, 1)
+        length = xp.where(is_bent, search.length, 1)
         trial = Trial(x, made, length, finite_or_zero(residuals), fall)
-        improved = fall > jnp.where(is_bent, search.best.decrease, -jnp.inf)
+        improved = fall > xp.where(is_bent, search.best.decrease, -xp.inf)
         best = _pytree.select(improved | ~is_bent, trial, search.best)
         bent, length, promised = model.bend(step, state.residuals, best, is_bent)
         margin = _BEND_GAIN * model.predicted_decrease(step.coefficients)
-        margin = jnp.maximum(margin, setup.tol * state.round.value)
+        margin = xp.maximum(margin, setup.tol * state.round.value)
         again = improved & (search.num_bends < _MAX_BENDS) & step.free.any()
-        again &= promised > jnp.maximum(best.decrease, 0) + margin
+        again &= promised > xp.maximum(best.decrease, 0) + margin
         # A failed trial's decrease is -inf, which the state must not hold.
         kept = best._replace(decrease=finite_or_zero(best.decrease))
-        num_bends = jnp.where(again, search.num_bends + 1, 0)
+        num_bends = xp.where(again, search.num_bends + 1, 0)
         told = state._replace(
             search=Search(num_bends, kept, finite_or_zero(bent), length)
         )
-        return jax.lax.switch(
-            jnp.where(state.is_measured, 1 + ~again, 0),
+        return xp.switch(
+            xp.where(state.is_measured, 1 + ~again, 0),
             [
                 lambda: _recentre(setup, state, residuals),
                 lambda: told,
@@ -100,15 +100,15 @@ def _plan(setup: Setup, state: State) -> Step:
             state.radius,
             room and (room[0][:count], room[1][:count]),
         )
-        factor = jnp.eye(total, dtype=step.factor.dtype)
-        factor = factor.at[:count, :count].set(step.factor)
+        factor = xp.eye(total, dtype=step.factor.dtype)
+        factor = xp.set_at(factor, (slice(count), slice(count)), step.factor)
         return Step(
             pad(step.coefficients, total), step.damping, factor, pad(step.free, total)
         )
 
     if setup.num_directions in (0, total):
         return among_first(total)
-    return jax.lax.cond(
+    return xp.cond(
         state.frame.is_full,
         lambda: among_first(total),
         lambda: among_first(setup.num_directions),
@@ -122,7 +122,7 @@ def _within_projection(setup: Setup, state: State, step: Step) -> Step:
 
     def constrained() -> Step:
         move = step_in_set(
-            model.hessian + step.damping * jnp.eye(count, dtype=x.dtype),
+            model.hessian + step.damping * xp.eye(count, dtype=x.dtype),
             model.gradient,
             step.coefficients,
             metric=frame.metric(),
@@ -131,13 +131,13 @@ def _within_projection(setup: Setup, state: State, step: Step) -> Step:
             project=lambda move: space.project(x + move) - x,
         )
         # With nothing free, the step is not bent: a bend would ignore the constraint.
-        nothing = jnp.zeros_like(step.free)
+        nothing = xp.zeros_like(step.free)
         return step._replace(coefficients=frame.gather(move, count), free=nothing)
 
     target = x + frame.spread(step.coefficients)
-    slack = 4 * space.eps * jnp.abs(target)
-    is_inside = jnp.all(jnp.abs(space.project(target) - target) <= slack)
-    return jax.lax.cond(is_inside, lambda: step, constrained)
+    slack = 4 * space.eps * xp.abs(target)
+    is_inside = xp.all(xp.abs(space.project(target) - target) <= slack)
+    return xp.cond(is_inside, lambda: step, constrained)
 
 
 def _conclude(
@@ -146,18 +146,18 @@ def _conclude(
     """Take or refuse a step, and keep or drop the model."""
     space, model, found, size = setup.space, state.model, state.round, state.frame.size
     s, is_fresh, is_interior = step.coefficients, ~found.has_moved, step.damping == 0
-    accepted, failed = best.decrease > 0, jnp.isinf(best.decrease)
-    predicted = model.predicted_decrease(jnp.minimum(best.length, 1) * s)
+    accepted, failed = best.decrease > 0, xp.isinf(best.decrease)
+    predicted = model.predicted_decrease(xp.minimum(best.length, 1) * s)
     is_good = accepted & (best.decrease > _GOOD * predicted)
     is_fair = accepted & (best.decrease > _FAIR * predicted)
-    x = jnp.where(accepted, best.x, state.x)
-    residuals = jnp.where(accepted, best.residuals, state.residuals)
+    x = xp.where(accepted, best.x, state.x)
+    residuals = xp.where(accepted, best.residuals, state.residuals)
     value = dot(residuals, residuals)
 
-    resolution = 2 * space.eps * (jnp.abs(state.x) + space.eps**0.5 * size)
-    is_negligible = jnp.all(jnp.abs(state.frame.spread(s)) <= resolution)
-    promise = jnp.abs(model.predicted_decrease(s))
-    is_minor = jnp.maximum(promise, best.decrease) <= setup.tol * found.value
+    resolution = 2 * space.eps * (xp.abs(state.x) + space.eps**0.5 * size)
+    is_negligible = xp.all(xp.abs(state.frame.spread(s)) <= resolution)
+    promise = xp.abs(model.predicted_decrease(s))
+    is_minor = xp.maximum(promise, best.decrease) <= setup.tol * found.value
     is_stalled = is_negligible | (is_minor & (is_interior | ~(is_good | failed)))
     is_blocked = failed | (state.course.is_blocked & (accepted | is_negligible))
     is_blocked &= ~is_interior
@@ -170,7 +170,7 @@ def _conclude(
     if setup.has_full_space and not space.keyed:
         is_secant = is_fresh & state.frame.is_full & ~state.course.is_wide
         noted = curvature._replace(
-            move=jnp.where(is_secant, x - state.x, 0),
+            move=xp.where(is_secant, x - state.x, 0),
             old_gradient=model.gradient / size,
             mixed_gradient=dot(model.slopes, residuals) / size,
         )
@@ -180,16 +180,16 @@ def _conclude(
     is_averaged = (state.course.noise > 0) | space.keyed
     after = state._replace(
         progress=state.progress._replace(
-            x=jnp.where(is_averaged, state.progress.x, x),
+            x=xp.where(is_averaged, state.progress.x, x),
             value=value,
             trust_iterate=state.progress.trust_iterate | is_hidden,
         ),
         x=x,
         residuals=residuals,
-        radius=jnp.where((is_good | is_fresh) & (reach > 0), radius, state.radius),
+        radius=xp.where((is_good | is_fresh) & (reach > 0), radius, state.radius),
         curvature=curvature,
         round=found._replace(
-            decrease=found.decrease + jnp.maximum(best.decrease, 0),
+            decrease=found.decrease + xp.maximum(best.decrease, 0),
             num_failures=found.num_failures + ~accepted,
             has_moved=found.has_moved | accepted,
             is_stalled=is_stalled & is_fresh,
@@ -207,8 +207,8 @@ def _conclude(
     reuse &= ~is_negligible & (state.course.noise == 0)
     retry = ~accepted & is_fresh & ~is_stalled
     retry &= after.round.num_failures < _MAX_FAILURES
-    return jax.lax.switch(
-        jnp.where(reuse, 0, jnp.where(retry, 1, 2)),
+    return xp.switch(
+        xp.where(reuse, 0, xp.where(retry, 1, 2)),
         [with_moved_model, lambda: after, lambda: end_round(setup, after)],
     )
 
@@ -223,10 +223,10 @@ def _resized(
 ) -> Array:
     """The trust region after a step of length `reach`, before it was bent."""
     taken = best.length * reach
-    grown = jnp.clip(radius, 2 * taken, jnp.where(best.length < 1, 2, 10) * taken)
-    shrunk = taken * jnp.where(is_fair, 1, jnp.where(best.decrease > 0, 0.5, 0.25))
-    shrunk = jnp.maximum(shrunk, 0.1 * reach)
+    grown = xp.clip(radius, 2 * taken, xp.where(best.length < 1, 2, 10) * taken)
+    shrunk = taken * xp.where(is_fair, 1, xp.where(best.decrease > 0, 0.5, 0.25))
+    shrunk = xp.maximum(shrunk, 0.1 * reach)
     if setup.space.keyed:  # a short step for this key says little of the next key's
-        grown, shrunk = jnp.maximum(grown, radius), jnp.maximum(shrunk, 0.25 * radius)
-    resized = jnp.where(is_good, grown, shrunk)
-    return jnp.clip(resized, setup.space.eps**1.5, _MAX_RADIUS)
+        grown, shrunk = xp.maximum(grown, radius), xp.maximum(shrunk, 0.25 * radius)
+    resized = xp.where(is_good, grown, shrunk)
+    return xp.clip(resized, setup.space.eps**1.5, _MAX_RADIUS)
