@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import zoquasar as zq
 from zoquasar.methods._gauss_newton._model import Curvature, Model, Trial
-from zoquasar.methods._gauss_newton._step import step_in_box
+from zoquasar.methods._shared._subproblem import step_in_box
 
 TIMES = np.linspace(0, 1, 20)
 UNBOUNDED = np.full(2, -np.inf), np.full(2, np.inf)

@@ -6,11 +6,15 @@ from typing import Any
 import jax
 
 from zoquasar._arrays import xp
-from zoquasar.methods._adaptive._metric import Metric, dot, norm, wide_range_norm
+from zoquasar.methods._adaptive._metric import Metric
 from zoquasar.methods._protocol import Space
+from zoquasar.methods._shared._subproblem import step_in_set
+from zoquasar.methods._shared._vectors import (
+    dot,
+    norm,
+    wide_range_norm,
+)
 
-_MAX_ROUNDS = 500
-_ROUNDS_PER_PENALTY = 10
 _ACCURACY = 1e-3
 
 Map = Callable[[jax.Array], jax.Array]
@@ -94,29 +98,16 @@ def _admm(
             return norm(apply(function, vector))
         return norm(function(curvatures) * dot(axes, vector))
 
-    def rounds(carry: Any) -> Any:
-        step, pressure, penalty, done, _ = carry
+    def pulled(weight: jax.Array) -> Map:
+        return lambda step: apply(lambda c: 1 / (c + weight), weight * step - gradient)
 
-        def one_round(_: Any, inner: Any) -> Any:
-            step, pressure = inner[:2]
-            pull = pressure - gradient + penalty * step
-            free = apply(lambda curvature: 1 / (curvature + penalty), pull)
-            moved = project(free - pressure / penalty)
-            return moved, pressure + penalty * (moved - free), free, step
+    def errors(gap: Any, drift: Any, step: Any, weight: Any) -> Any:
+        """In B's norms, for steps and for gradients."""
+        length = xp.maximum(size(xp.sqrt, step), xp.finfo(step.dtype).tiny ** 0.5)
+        return size(xp.sqrt, gap) / length, weight * size(xp.rsqrt, drift) / length
 
-        step, pressure, free, before = xp.fori_loop(
-            0, _ROUNDS_PER_PENALTY, one_round, (step, pressure, step, step)
-        )
-        # The penalty balances the residuals, in B's norms for steps and for gradients.
-        primal = size(xp.sqrt, step - free)
-        dual = penalty * size(xp.rsqrt, step - before)
-        balance = xp.where(primal == dual, 1, xp.clip(xp.sqrt(primal / dual), 0.2, 5))
-        unsettled = primal + dual > _ACCURACY * size(xp.sqrt, step)
-        return step, pressure, penalty * balance, done + _ROUNDS_PER_PENALTY, unsettled
-
-    penalty = xp.exp(xp.mean(xp.log(curvatures)))
-    start = (xp.zeros_like(gradient), pressure, penalty, 0, xp.array(True))
-    step, pressure, *_ = xp.while_loop(
-        lambda carry: carry[-1] & (carry[-2] < _MAX_ROUNDS), rounds, start
+    start = xp.zeros_like(gradient), pressure, xp.exp(xp.mean(xp.log(curvatures)))
+    step, pressure = step_in_set(
+        pulled, project, start, errors=errors, accuracy=_ACCURACY, max_weights=40
     )
     return step, pressure / unit / unit

@@ -5,8 +5,13 @@ from typing import Any, NamedTuple
 import jax
 
 from zoquasar._arrays import xp
-from zoquasar.methods._adaptive._metric import Metric, dot, norm, wide_range_norm
+from zoquasar.methods._adaptive._metric import Metric
 from zoquasar.methods._adaptive._probes import Stencil, Sweep
+from zoquasar.methods._shared._vectors import (
+    dot,
+    norm,
+    wide_range_norm,
+)
 from zoquasar.oracle import direction
 
 _FIRST_STEP = 0.1  # in typical sizes

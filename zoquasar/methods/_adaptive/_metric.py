@@ -5,22 +5,12 @@ from typing import Any, NamedTuple
 import jax
 
 from zoquasar._arrays import xp
+from zoquasar.methods._shared._vectors import (
+    dot,
+    norm,
+)
 
 _MAX_STRETCH = 3.0  # of B⁻¹ as a whole, in one secant update
-
-
-def dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    return xp.matmul(a, b)
-
-
-def norm(array: jax.Array) -> jax.Array:
-    return xp.sqrt(xp.sum(array * array))
-
-
-def wide_range_norm(vector: jax.Array) -> jax.Array:
-    """The norm of a vector or of each column, though squares overflow or vanish."""
-    largest = xp.maximum(xp.max(xp.abs(vector), 0), xp.finfo(vector.dtype).tiny)
-    return largest * xp.sqrt(xp.sum((vector / largest) ** 2, 0))
 
 
 class Metric(NamedTuple):
@@ -99,7 +89,7 @@ class Metric(NamedTuple):
         return self._replace(
             rows=rows,
             dual=xp.solve_triangular(triangle, basis.T).T,
-            spread=norm(rows) / len(rows) ** 0.5,
+            spread=norm(rows, None) / len(rows) ** 0.5,
             slopes=dot(rotation, self.slopes),
         )
 

@@ -8,8 +8,11 @@ import jax
 from zoquasar._arrays import xp
 from zoquasar._pytree import select
 from zoquasar.methods._adaptive._layout import Layout
-from zoquasar.methods._adaptive._metric import Metric, dot
+from zoquasar.methods._adaptive._metric import Metric
 from zoquasar.methods._protocol import Space
+from zoquasar.methods._shared._vectors import (
+    dot,
+)
 from zoquasar.oracle import direction
 
 

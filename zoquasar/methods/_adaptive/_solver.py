@@ -12,14 +12,18 @@ from zoquasar._status import RUNNING, Status
 from zoquasar.methods._adaptive._aim import aim
 from zoquasar.methods._adaptive._layout import Layout
 from zoquasar.methods._adaptive._learn import MEASURED, UNKNOWN, directions, learn
-from zoquasar.methods._adaptive._metric import Metric, dot, norm
-from zoquasar.methods._adaptive._noise import Noise, Samples
+from zoquasar.methods._adaptive._metric import Metric
 from zoquasar.methods._adaptive._probes import Stencil, Sweep, Tally
 from zoquasar.methods._adaptive._radius import WIDE, Outcome, Radius
 from zoquasar.methods._adaptive._search import Search
 from zoquasar.methods._adaptive._sizes import Sizing
 from zoquasar.methods._adaptive._survey import Survey
 from zoquasar.methods._protocol import Progress, Request, Space
+from zoquasar.methods._shared._noise import Noise, Samples
+from zoquasar.methods._shared._vectors import (
+    dot,
+    norm,
+)
 
 _PROBE, _TRY = 0, 1
 _MAX_TURN = 2**24
@@ -385,7 +389,7 @@ class Solver:
             tolerance = xp.fmax(tolerance, tol * scale)
         # How far rounding moves the point, in the metric.
         units = self.sizing.units(state.sizes)
-        blur = norm(metric.dual * (self.eps * state.progress.x / units))
+        blur = norm(metric.dual * (self.eps * state.progress.x / units), None)
         blur /= xp.sqrt(count)
         reach = metric.spread / math.sqrt(self.layout.size)
         return Outcome(

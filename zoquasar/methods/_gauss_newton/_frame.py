@@ -5,8 +5,12 @@ from typing import NamedTuple
 from jax import Array
 
 from zoquasar._arrays import xp
-from zoquasar.methods._gauss_newton._step import dot, norm
 from zoquasar.methods._protocol import Space
+from zoquasar.methods._shared._vectors import (
+    dot,
+    norm,
+    pad,
+)
 from zoquasar.oracle import direction
 
 _LOOSE_BOX = 1e3  # a box this much wider than the start says nothing of the scale
@@ -137,10 +141,6 @@ class Frame(NamedTuple):
         assert space.lower is not None
         assert space.upper is not None
         return xp.minimum(x - space.lower, space.upper - x) <= distance * self.size
-
-
-def pad(rows: Array, count: int) -> Array:
-    return xp.pad(rows, [(0, count - len(rows))] + [(0, 0)] * (rows.ndim - 1))
 
 
 def _natural(steepest: Array, misfit: Array) -> Array:

@@ -41,8 +41,9 @@ class GaussNewton(Method):
         mesh: Devices to spread the probes over.
 
     Examples:
-        >>>         >>> def rosenbrock(x):
-        ...     return xp.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+        >>> import jax.numpy as jnp
+        >>> def rosenbrock(x):
+        ...     return jnp.stack([10 * (x[1] - x[0] ** 2), 1 - x[0]])
         >>> method = zq.methods.GaussNewton()
         >>> zq.least_squares(rosenbrock, [-1.2, 1], method=method).x.round(3).tolist()
         [1.0, 1.0]

@@ -5,7 +5,12 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from zoquasar._arrays import xp
-from zoquasar.methods._gauss_newton._step import Step, cholesky, dot, norm
+from zoquasar.methods._shared._subproblem import Step
+from zoquasar.methods._shared._vectors import (
+    cholesky,
+    dot,
+    norm,
+)
 
 _LONGEST_BEND, _NUM_BENDS = 2.0, 40
 

@@ -7,11 +7,13 @@ from jax import Array
 from zoquasar import _pytree
 from zoquasar._arrays import xp
 from zoquasar.methods._gauss_newton._course import Round
-from zoquasar.methods._gauss_newton._frame import pad
 from zoquasar.methods._gauss_newton._model import Model, decrease
 from zoquasar.methods._gauss_newton._state import PROBE, TRY, Setup, State
-from zoquasar.methods._gauss_newton._step import norm
 from zoquasar.methods._protocol import Request
+from zoquasar.methods._shared._vectors import (
+    norm,
+    pad,
+)
 
 _NARROW = 1e-3  # of the trust region
 _ROUGH = 0.25  # the share of a probe's effect that a linear model may miss

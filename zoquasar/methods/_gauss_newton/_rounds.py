@@ -7,7 +7,9 @@ from zoquasar._arrays import xp
 from zoquasar._status import RUNNING, Status
 from zoquasar.methods._gauss_newton._course import Course, Round
 from zoquasar.methods._gauss_newton._state import PROBE, TRY, Setup, State
-from zoquasar.methods._gauss_newton._step import dot
+from zoquasar.methods._shared._vectors import (
+    dot,
+)
 
 _PATIENCE = 3  # rounds, where one round's model is a matter of chance
 _SLOW_GAIN = 0.2

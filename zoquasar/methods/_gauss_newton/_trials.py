@@ -1,24 +1,26 @@
 """Gauss-Newton's single points: the centre, and the steps that a model proposes."""
 
+from typing import Any
+
 import jax
 from jax import Array
 
 from zoquasar import _pytree
 from zoquasar._arrays import xp
 from zoquasar._status import Status
-from zoquasar.methods._gauss_newton._frame import pad
 from zoquasar.methods._gauss_newton._model import Trial, decrease
 from zoquasar.methods._gauss_newton._rounds import end_round
 from zoquasar.methods._gauss_newton._state import PROBE, Search, Setup, State
-from zoquasar.methods._gauss_newton._step import (
-    Step,
-    dot,
-    finite_or_zero,
-    norm,
-    step_in_box,
-    step_in_set,
-)
 from zoquasar.methods._protocol import Request
+from zoquasar.methods._shared._subproblem import Step, step_in_box, step_in_set
+from zoquasar.methods._shared._vectors import (
+    cho_solve,
+    cholesky,
+    dot,
+    finite_or,
+    norm,
+    pad,
+)
 
 _MAX_BENDS = 2
 _BEND_GAIN = 0.1  # of the step's predicted decrease, for a bend to be worth a trial
@@ -63,7 +65,7 @@ def try_step(setup: Setup, state: State) -> Request:
     def tell(residuals: Array) -> State:
         fall = decrease(state.residuals, residuals)
         length = xp.where(is_bent, search.length, 1)
-        trial = Trial(x, made, length, finite_or_zero(residuals), fall)
+        trial = Trial(x, made, length, finite_or(residuals), fall)
         improved = fall > xp.where(is_bent, search.best.decrease, -xp.inf)
         best = _pytree.select(improved | ~is_bent, trial, search.best)
         bent, length, promised = model.bend(step, state.residuals, best, is_bent)
@@ -72,11 +74,9 @@ def try_step(setup: Setup, state: State) -> Request:
         again = improved & (search.num_bends < _MAX_BENDS) & step.free.any()
         again &= promised > xp.maximum(best.decrease, 0) + margin
         # A failed trial's decrease is -inf, which the state must not hold.
-        kept = best._replace(decrease=finite_or_zero(best.decrease))
+        kept = best._replace(decrease=finite_or(best.decrease))
         num_bends = xp.where(again, search.num_bends + 1, 0)
-        told = state._replace(
-            search=Search(num_bends, kept, finite_or_zero(bent), length)
-        )
+        told = state._replace(search=Search(num_bends, kept, finite_or(bent), length))
         return xp.switch(
             xp.where(state.is_measured, 1 + ~again, 0),
             [
@@ -121,14 +121,34 @@ def _within_projection(setup: Setup, state: State, step: Step) -> Step:
     count = setup.num_coefficients
 
     def constrained() -> Step:
-        move = step_in_set(
-            model.hessian + step.damping * xp.eye(count, dtype=x.dtype),
-            model.gradient,
-            step.coefficients,
-            metric=frame.metric(),
-            spread=frame.spread,
-            gather=lambda move: frame.gather(move * frame.size**2, count),
-            project=lambda move: space.project(x + move) - x,
+        hessian = model.hessian + step.damping * xp.eye(count, dtype=x.dtype)
+        metric = frame.metric()
+
+        def pulled(weight: Array) -> Any:
+            factor = cholesky(hessian + weight * metric)
+            return lambda move: frame.spread(
+                cho_solve(
+                    factor,
+                    weight * frame.gather(move * frame.size**2, count) - model.gradient,
+                )
+            )
+
+        def project(move: Array) -> Array:
+            return space.project(x + move) - x
+
+        move = project(frame.spread(step.coefficients))
+        move = finite_or(
+            step_in_set(
+                pulled,
+                project,
+                (move, 0 * move, xp.trace(hessian) / xp.trace(metric)),
+                errors=lambda gap, drift, move, _: (
+                    norm(gap) / norm(move),
+                    norm(drift) / norm(move),
+                ),
+                accuracy=8 * space.eps,
+                max_weights=16,
+            )[0]
         )
         # With nothing free, the step is not bent: a bend would ignore the constraint.
         nothing = xp.zeros_like(step.free)
@@ -200,7 +220,7 @@ def _conclude(
 
     def with_moved_model() -> State:
         moved = model.moved(best.coefficients, state.residuals, residuals)
-        return after._replace(model=jax.tree.map(finite_or_zero, moved))
+        return after._replace(model=jax.tree.map(finite_or, moved))
 
     remaining = found.value - found.decrease
     reuse = (best.decrease > _REUSE_GAIN * remaining) & (remaining > 0) & (value > 0)

@@ -1,39 +1,18 @@
-"""Gauss-Newton's subproblem: minimise 2gᵀs + sᵀHs in a ball, within the constraints."""
+"""Minimising a quadratic model 2gᵀs + sᵀHs: in a ball and a box, or in any set."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from zoquasar._arrays import xp
+from zoquasar.methods._shared._vectors import cho_solve, cholesky, dot, finite_or, norm
 
 _MAX_DAMPINGS = 20
 _MAX_PINNINGS = 8
-_SPLITTING_ROUNDS, _SPLITTING_STEPS = 16, 12
+_STEPS_PER_WEIGHT = 12
 
-
-def dot(a: Array, b: Array) -> Array:
-    return xp.matmul(a, b)
-
-
-def norm(a: Array) -> Array:
-    """The length of a vector, or of each row."""
-    return xp.sqrt(xp.sum(a * a, axis=-1))
-
-
-def cholesky(matrix: Array) -> Array:
-    """The factor of a semidefinite matrix, or NaN if it is indefinite.
-
-    The guard against rounding is relative to each diagonal entry. Unlike a floor on
-    eigenvalues, it does not damp a parameter for being weaker than the others.
-    """
-    limits = xp.finfo(matrix.dtype)
-    guard = (8 + len(matrix)) * limits.eps * xp.abs(xp.diag(matrix)) + limits.tiny
-    return xp.cholesky(matrix + xp.diag(guard))
-
-
-def cho_solve(factor: Array, right: Array) -> Array:
-    return xp.solve_triangular(factor.T, xp.solve_triangular(factor, right, lower=True))
+Map = Callable[[Array], Array]
 
 
 class Step(NamedTuple):
@@ -102,49 +81,60 @@ def _step_in_ball(
     zero = xp.zeros_like(radius)
     unsolved = Step(xp.full_like(gradient, xp.inf), zero, identity, free)
     step = xp.while_loop(too_long, refine, (unsolved, zero, xp.int32(0)))[0]
-    return step._replace(coefficients=finite_or_zero(step.coefficients) + pinned)
-
-
-def finite_or_zero(a: Array) -> Array:
-    return xp.where(xp.isfinite(a), a, 0)
+    return step._replace(coefficients=finite_or(step.coefficients) + pinned)
 
 
 def step_in_set(
-    hessian: Array,
-    gradient: Array,
-    start: Array,
+    pulled: Callable[[Array], Map],
+    project: Map,
+    start: tuple[Array, Array, Array],
     *,
-    metric: Array,
-    spread: Callable[[Array], Array],
-    gather: Callable[[Array], Array],
-    project: Callable[[Array], Array],
-) -> Array:
+    errors: Callable[[Array, Array, Array, Array], tuple[Array, Array]],
+    accuracy: float,
+    max_weights: int,
+) -> tuple[Array, Array]:
     """The best move in a set that is known only by its projection, by ADMM.
 
-    Projecting the free step is not enough: its fixed points are not the constrained
-    minima. `spread` maps coefficients to moves, `gather` is its transpose, `metric` is
-    their product, and `project` is Euclidean on moves.
+    Projecting the free step is not enough: the projection is Euclidean, the model is
+    not, and the result can point uphill.
+
+    Args:
+        pulled: For a weight w, the map from v to the move s that minimises the model
+            plus w|s - v|².
+        project: The Euclidean projection of a move onto the set.
+        start: A move, a pressure and a weight to begin with.
+        errors: From the distance to the set, the last change, the move and the weight,
+            the sizes of the first two relative to the move.
+        accuracy: The sum of the two errors at which to stop.
+        max_weights: How many weights to try at most.
+
+    Returns:
+        The move, and the pressure: the model's gradient there, held back by the set.
     """
-    weight = xp.trace(hessian) / xp.trace(metric)
 
-    def one_round(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        move, dual, weight = carry
-        factor = cholesky(hessian + weight * metric)
+    def with_one_weight(carry: Any) -> Any:
+        move, pressure, weight, count, _ = carry
+        minimiser = pulled(weight)
 
-        def one_step(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            move, dual, _, _ = carry
-            pull = weight * gather(move - dual) - gradient
-            wanted = spread(cho_solve(factor, pull))
-            allowed = project(wanted + dual)
-            gap = wanted - allowed
-            return allowed, dual + gap, norm(gap), norm(allowed - move)
+        def one_step(_: Array, inner: Any) -> Any:
+            move, excess = inner[:2]
+            wanted = minimiser(move - excess)
+            allowed = project(wanted + excess)
+            return (
+                allowed,
+                excess + (wanted - allowed),
+                wanted - allowed,
+                allowed - move,
+            )
 
-        move, dual, gap, drift = xp.fori_loop(
-            0, _SPLITTING_STEPS, one_step, (move, dual, weight, weight)
+        move, excess, gap, drift = xp.fori_loop(
+            0, _STEPS_PER_WEIGHT, one_step, (move, -pressure / weight, move, move)
         )
         # Balance the two errors (Boyd et al., 2011, section 3.4.1).
-        change = xp.clip(xp.nan_to_num(xp.sqrt(gap / drift), nan=1), 0.03, 30)
-        return move, dual / change, weight * change
+        gap, drift = errors(gap, drift, move, weight)
+        change = xp.where(gap == drift, 1, xp.clip(xp.sqrt(gap / drift), 0.03, 30))
+        unsettled = (gap + drift > accuracy) & (count + 1 < max_weights)
+        return move, -weight * excess, weight * change, count + 1, unsettled
 
-    first = project(spread(start)), xp.zeros_like(spread(start)), weight
-    return finite_or_zero(xp.fori_loop(0, _SPLITTING_ROUNDS, one_round, first)[0])
+    first = (*start, xp.int32(0), xp.asarray(True))
+    return xp.while_loop(lambda carry: carry[-1], with_one_weight, first)[:2]

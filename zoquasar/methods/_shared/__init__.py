@@ -1,0 +1,1 @@
+"""The pieces that the methods on vectors are built from."""
