@@ -1,7 +1,10 @@
 """Minimise functions from their values alone, in JAX."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from zoquasar import _moved as _moved  # keeps old pickles loading
-from zoquasar import constraints, methods, problems, systems, theory
+from zoquasar import constraints, methods
 from zoquasar._status import Status
 from zoquasar.drivers import (
     AskTell,
@@ -12,9 +15,18 @@ from zoquasar.drivers import (
     scipy_method,
 )
 from zoquasar.oracle import value_and_grad
-from zoquasar.transforms import estimate_gradient, rm, rm_armijo
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:
+    from zoquasar import problems, systems, theory
+    from zoquasar.transforms import estimate_gradient, rm, rm_armijo
+
+# Imported at first use: these take longer to import than a small solve does to run.
+_LAZY = {
+    **dict.fromkeys(["problems", "systems", "theory"], ""),
+    **dict.fromkeys(["estimate_gradient", "rm", "rm_armijo"], "transforms"),
+}
+
+__version__ = "0.2.0"
 
 __all__ = [
     "AskTell",
@@ -34,3 +46,14 @@ __all__ = [
     "theory",
     "value_and_grad",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY:
+        raise AttributeError(f"module 'zoquasar' has no attribute {name!r}")
+    module = importlib.import_module(f"zoquasar.{_LAZY[name] or name}")
+    return getattr(module, name) if _LAZY[name] else module
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

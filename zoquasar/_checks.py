@@ -8,12 +8,18 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 STATIC_ARGS_HINT = "Under optax.inject_hyperparams, list it in `static_args`."
 
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def under_jit() -> bool:
+    """Asked by an operation that does nothing, so that it starts no backend."""
+    return is_traced(checkpoint_name(np.zeros((), np.float32), "under_jit"))
 
 
 def number(name: str, value: Any) -> float:

@@ -13,6 +13,8 @@ from typing import Any
 # Old name: new name, both below `zoquasar`. A row for a module covers all its names,
 # and a row for one name wins over it.
 MOVED = {
+    "drivers._history": "drivers.report._history",
+    "drivers._result": "drivers.report._result",
     "systems._calibrate": "systems._calibration._calibrate",
     "systems._fit": "systems._score",
     "systems._identify_model": "systems._identification._model",

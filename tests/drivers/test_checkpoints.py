@@ -18,7 +18,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import zoquasar as zq
-from zoquasar.drivers import _checkpoint
+from zoquasar.drivers.storage import _file
 
 SAMPLES = Path(__file__).parent / "samples"
 assert_same = functools.partial(jax.tree.map, np.testing.assert_array_equal)
@@ -96,8 +96,8 @@ def test_a_newer_version_is_refused(path):
     with zipfile.ZipFile(path) as archive:
         header = json.loads(archive.read("checkpoint.json"))
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("checkpoint.json", json.dumps({**header, "version": 2}))
-    assert_refused(path, "version 2.*upgrade")
+        archive.writestr("checkpoint.json", json.dumps({**header, "version": 3}))
+    assert_refused(path, "version 3.*upgrade")
 
 
 def test_a_failing_write_keeps_the_old_file_and_the_result(path, monkeypatch):
@@ -136,8 +136,8 @@ contents = st.recursive(
 def test_any_plain_aux_is_stored_as_it_is(tmp_path_factory, aux):
     path = tmp_path_factory.getbasetemp() / "aux"
     arrays = [np.float32(1), np.array(["é"]), np.arange(3).astype(jnp.bfloat16)]
-    _checkpoint.write(path, {}, {"aux": aux, "arrays": arrays})
-    assert repr(_checkpoint.read(path, {})) == repr({"aux": aux, "arrays": arrays})
+    _file.write(path, {}, {"aux": aux, "arrays": arrays})
+    assert repr(_file.read(path, {})[1]) == repr({"aux": aux, "arrays": arrays})
 
 
 def test_an_aux_that_needs_pickle_is_refused(tmp_path):
@@ -149,7 +149,7 @@ KILLED_SCRIPT = """
 import sys, time
 import numpy as np
 import zoquasar as zq
-from zoquasar.drivers import _supervisor
+from zoquasar.drivers.engine import _supervisor
 
 _supervisor.SAVE_INTERVAL = 0  # so that kills also land inside writes
 

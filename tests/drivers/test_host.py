@@ -167,7 +167,7 @@ class TestAskTell:
 
         run = zq.AskTell(X0, BATCHED, max_steps=3)
         with monkeypatch.context() as patch:
-            patch.setattr("zoquasar.drivers._run._read_outlook", interrupt)
+            patch.setattr("zoquasar.drivers.engine._steppers.read_outlook", interrupt)
             with pytest.raises(KeyboardInterrupt):
                 run.tell([bowl(x) for x in run.ask()])
         assert run.result.num_evals == 5

@@ -22,7 +22,9 @@ def test_normal_numbers_match_scipy_out_to_the_extremes():
     bits = np.append(np.arange(0, 2**32, 40_009), extremes).astype(np.uint32)
     uniform = ((bits.view(np.int32) >> 7) | 1) / 2**24
     exact = np.sqrt(2) * scipy.special.erfinv(uniform)
-    np.testing.assert_allclose(jax.jit(normal)(bits), exact, rtol=1e-4)
+    np.testing.assert_allclose(
+        jax.jit(normal, static_argnums=1)(bits, np.float32), exact, rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from zoquasar._pytree import Tree
-from zoquasar.drivers._objective import Form, Objective, read_on_host
-from zoquasar.drivers._prepare import prepare
-from zoquasar.drivers._result import Result
-from zoquasar.drivers._run import Run
+from zoquasar.drivers.engine._run import Run
+from zoquasar.drivers.report._result import Result
+from zoquasar.drivers.task._objective import Form, Objective, read_on_host
+from zoquasar.drivers.task._prepare import prepare
 from zoquasar.methods import Adaptive
 from zoquasar.methods._protocol import Method
 
@@ -44,25 +44,13 @@ class AskTell:
         key: Any = 0,
         has_aux: bool = False,
     ) -> None:
-        prepared = prepare(
-            x0,
-            Adaptive() if method is None else method,
-            on_host=True,
-            keyed=False,
-            bounds=bounds,
-            projection=projection,
-            scale=scale,
-            mask=mask,
-            max_evals=max_evals,
-            max_steps=max_steps,
-            max_seconds=None,
-            target=target,
-            tol=tol,
-            key=key,
-        )
-        residuals = prepared.task.method_type.on_residuals
+        keywords = {n: v for n, v in locals().items() if n not in ("self", "has_aux")}
+        if method is None:
+            keywords["method"] = Adaptive()
+        residuals = getattr(method, "on_residuals", False)
         self._form = Form(has_aux, residuals, residuals)
-        self._run = Run(prepared, Objective(self.tell, (), self._form))
+        objective = Objective(self.tell, (), self._form)
+        self._run = Run(prepare(objective, on_host=True, keyed=False, **keywords))
         self._asked: list[int] = []
 
     @property

@@ -1,21 +1,25 @@
 """Whole solves: `minimize` and `least_squares`."""
 
+import dataclasses
 import os
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
-from zoquasar import _checks
+from zoquasar import _checks, _pytree
 from zoquasar._pytree import Tree
-from zoquasar.drivers import _compiled, _host
-from zoquasar.drivers._jit import as_pytree
-from zoquasar.drivers._objective import Form, Objective
-from zoquasar.drivers._prepare import prepare
-from zoquasar.drivers._result import Result
-from zoquasar.drivers._supervisor import Supervisor
+from zoquasar.drivers.engine._loop import solve
+from zoquasar.drivers.engine._supervisor import Supervisor
+from zoquasar.drivers.evaluators._choice import Evaluation
+from zoquasar.drivers.report._result import Result
+from zoquasar.drivers.task._objective import CallOrResiduals, Form, Objective
+from zoquasar.drivers.task._prepare import prepare
 from zoquasar.methods import Adaptive, GaussNewton
 from zoquasar.methods._protocol import Method
 from zoquasar.oracle import wants_key
+
+_TOO_MANY_FOR_DEFAULT = 100_000
 
 
 def minimize(
@@ -53,8 +57,8 @@ def minimize(
             and are survived. If it names a parameter `key`, it gets a new JAX key at
             each step, the same for all evaluations of that step.
         x0: The start: any pytree of real arrays. A list of numbers is one array.
-        args: More arguments for `fun`. Their arrays and floats are traced, so new data
-            compiles nothing; ints and strings are compiled in.
+        args: More arguments for `fun`. Their floats are traced, like any array that
+            `fun` reads, so new ones compile nothing. Ints and strings are compiled in.
         method: One of `zoquasar.methods`. By default, `Adaptive()`.
         bounds: `(lower, upper)`, each a scalar or a tree like `x0`, with None for no
             limit. No evaluation lies outside. Equal bounds freeze an entry.
@@ -89,38 +93,19 @@ def minimize(
         >>> result.success, result.x.round(1).tolist()
         (True, [1.0, 1.0])
     """
-    _checks.function("fun", fun, "of the parameters")
-    method = Adaptive() if method is None else method
-    on_residuals = isinstance(method, Method) and method.on_residuals
-    if on_residuals and not hasattr(fun, "residuals"):
+    keywords = dict(locals())
+    _checks.function("fun", keywords.pop("fun"), "of the parameters")
+    if method is None:
+        keywords["method"] = Adaptive()
+        _warn_if_huge(x0)
+    if not (isinstance(method, Method) and method.on_residuals):
+        return _solve(fun, gives_residuals=False, **keywords)
+    if not hasattr(fun, "residuals"):
         raise ValueError(
             f"`method` {type(method).__name__} needs residuals, not one value. Pass a "
             "function that returns them to `least_squares`."
         )
-    return _solve(
-        fun.residuals if on_residuals else fun,  # type: ignore[attr-defined]
-        x0,
-        args,
-        gives_residuals=on_residuals,
-        method=method,
-        bounds=bounds,
-        projection=projection,
-        scale=scale,
-        mask=mask,
-        max_evals=max_evals,
-        max_steps=max_steps,
-        max_seconds=max_seconds,
-        target=target,
-        tol=tol,
-        key=key,
-        has_aux=has_aux,
-        callback=callback,
-        progress=progress,
-        jit=jit,
-        vectorized=vectorized,
-        executor=executor,
-        checkpoint=checkpoint,
-    )
+    return _solve(fun.residuals, gives_residuals=True, **keywords)
 
 
 def least_squares(
@@ -151,7 +136,8 @@ def least_squares(
 
     The function returns an array or a tree of arrays, of the same size each time. The
     result's `value` is the sum of squares, with no factor ½. The default method is
-    `GaussNewton()`, and the other keywords are those of `minimize`.
+    `GaussNewton()`, and the other keywords are those of `minimize`. For an object
+    whose call gives one number, such as our losses, its `.residuals` is used.
 
     Examples:
         >>> t = jnp.linspace(0, 1, 20)
@@ -162,82 +148,47 @@ def least_squares(
         >>> {name: round(float(p), 2) for name, p in result.x.items()}
         {'gain': 2.0, 'rate': 3.0}
     """
-    _checks.function("residual_fn", residual_fn, "of the parameters")
-    return _solve(
-        # Calling one of our losses would give its sum of squares as one residual.
-        getattr(residual_fn, "residuals", residual_fn),
-        x0,
-        args,
-        gives_residuals=True,
-        method=GaussNewton() if method is None else method,
-        bounds=bounds,
-        projection=projection,
-        scale=scale,
-        mask=mask,
-        max_evals=max_evals,
-        max_steps=max_steps,
-        max_seconds=max_seconds,
-        target=target,
-        tol=tol,
-        key=key,
-        has_aux=has_aux,
-        callback=callback,
-        progress=progress,
-        jit=jit,
-        vectorized=vectorized,
-        executor=executor,
-        checkpoint=checkpoint,
-    )
+    keywords = dict(locals())
+    _checks.function("residual_fn", keywords.pop("residual_fn"), "of the parameters")
+    if method is None:
+        keywords["method"] = GaussNewton()
+    if callable(getattr(residual_fn, "residuals", None)):
+        residual_fn = CallOrResiduals(residual_fn, bool(has_aux))
+    return _solve(residual_fn, gives_residuals=True, **keywords)
 
 
 def _solve(
     function: Callable[..., Any],
-    x0: Any,
     args: Any,
-    *,
     gives_residuals: bool,
-    method: Method,
-    max_seconds: float | None,
     has_aux: bool,
-    callback: Any,
-    progress: bool | None,
-    jit: bool,
-    vectorized: bool,
-    executor: Executor | None,
-    checkpoint: Any,
     **keywords: Any,
 ) -> Result:
-    supervisor = Supervisor(max_seconds, callback, progress, checkpoint)
-    _check_evaluation(jit, vectorized, executor)
+    """Hand each keyword to the part that reads it. The rest describe the task."""
+
+    def taken(*names: str) -> list[Any]:
+        return [keywords.pop(name) for name in names]
+
+    watching = taken("callback", "progress", "checkpoint")
+    supervisor = Supervisor(keywords["max_seconds"], *watching)
+    evaluation = Evaluation(*taken(*(f.name for f in dataclasses.fields(Evaluation))))
     args = args if type(args) is tuple else (args,)
+    wants_residuals = getattr(keywords["method"], "on_residuals", False)
+    form = Form(bool(has_aux), gives_residuals, wants_residuals)
     prepared = prepare(
-        x0,
-        method,
-        on_host=not jit,
+        Objective(function, args, form),
+        on_host=not evaluation.jit,
         keyed=wants_key(function, 1 + len(args)),
-        max_seconds=max_seconds,
         **keywords,
     )
-    form = Form(bool(has_aux), gives_residuals, method.on_residuals)
-    if jit:
-        objective = Objective(as_pytree(function), args, form)
-        return _compiled.solve(prepared, objective, supervisor)
-    objective = Objective(function, args, form)
-    return _host.solve(prepared, objective, supervisor, executor, vectorized)
+    return solve(prepared, evaluation, supervisor)
 
 
-def _check_evaluation(jit: bool, vectorized: bool, executor: Any) -> None:
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(
-            f"`executor` must be a concurrent.futures.Executor, but got {executor!r}."
-        )
-    if hasattr(executor, "get_executor"):
-        raise TypeError("`executor` is a Dask client. Pass `client.get_executor()`.")
-    if jit and (vectorized or executor is not None):
-        name = "vectorized" if vectorized else "executor"
-        raise ValueError(f"`{name}` belongs to the host loop. Pass `jit=False` too.")
-    if vectorized and executor is not None:
-        raise ValueError(
-            "`vectorized` makes one call for each batch, which leaves an `executor` "
-            "nothing to spread. Choose one."
+def _warn_if_huge(x0: Any) -> None:
+    if (size := _pytree.size(x0)) >= _TOO_MANY_FOR_DEFAULT:
+        warnings.warn(
+            f"With {size:,} parameters the default method is very slow, and may need "
+            "hours or days. Use `zq.rm` in a training loop, or pass `methods.RM`; or "
+            "pass `method=methods.Adaptive()` to go on without this warning.",
+            stacklevel=3,
         )

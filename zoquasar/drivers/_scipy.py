@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from zoquasar.drivers._minimize import minimize
-from zoquasar.drivers._result import Result
+from zoquasar.drivers.report._result import Result
 
 _SCIPY_NAMES = {"maxfev": "max_evals", "maxiter": "max_steps", "disp": "progress"}
 

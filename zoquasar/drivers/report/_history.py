@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+
+from zoquasar._arrays import xp
 
 _EXACT, _PER_DOUBLING = 64, 32
 
@@ -34,8 +35,13 @@ def num_rows(last_step: int) -> int:
     return shift * _PER_DOUBLING + (last_step >> shift) + 1
 
 
-def row_of(step: jax.Array) -> jax.Array:
-    shift = jnp.maximum(32 - jax.lax.clz(step) - _EXACT.bit_length() + 1, 0)
+MAX_ROWS = num_rows(2**31 - 1)
+
+
+def row_of(step: jax.Array) -> Any:
+    if xp.is_numpy:
+        return num_rows(int(step)) - 1
+    shift = xp.maximum(32 - jax.lax.clz(step) - _EXACT.bit_length() + 1, 0)
     return shift * _PER_DOUBLING + (step >> shift)
 
 
@@ -47,13 +53,15 @@ class Rows(NamedTuple):
 
     @classmethod
     def empty(cls, length: int, dtype: Any) -> "Rows":
-        return cls(jnp.zeros((length, 2), jnp.int32), jnp.zeros((length, 2), dtype))
+        return cls(xp.zeros((length, 2), xp.int32), xp.zeros((length, 2), dtype))
 
     def write(
         self, row: Any, step: Any, num_evals: Any, value: Any, best: Any
     ) -> "Rows":
         def put(table: jax.Array, *pair: Any) -> jax.Array:
-            entry = jnp.stack([jnp.asarray(item, table.dtype) for item in pair])
+            if xp.is_numpy:
+                return xp.set_at(table, row, pair)
+            entry = xp.stack([xp.asarray(item, table.dtype) for item in pair])
             return jax.lax.dynamic_update_index_in_dim(
                 table, entry, row, 0, allow_negative_indices=False
             )
@@ -61,8 +69,8 @@ class Rows(NamedTuple):
         return Rows(put(self.counts, step, num_evals), put(self.values, value, best))
 
     def padded(self, last_step: jax.Array) -> History:
-        rows = jnp.minimum(
-            jnp.arange(len(self.counts), dtype=jnp.int32), row_of(last_step)
+        rows = xp.minimum(
+            xp.arange(len(self.counts), dtype=xp.int32), row_of(last_step)
         )
         return History(*self.counts[rows].T, *self.values[rows].T)
 

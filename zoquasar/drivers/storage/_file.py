@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-FORMAT, VERSION = "zoquasar checkpoint", 1
+FORMAT, VERSION = "zoquasar checkpoint", 2
 _HEADER = "checkpoint.json"
 
 
@@ -48,8 +48,8 @@ def write(path: Path, identity: dict[str, str], content: dict[str, Any]) -> None
             draft.unlink(missing_ok=True)
 
 
-def read(path: Path, identity: dict[str, str]) -> dict[str, Any]:
-    """The content of a checkpoint of this very problem. The file is only read."""
+def read(path: Path, identity: dict[str, str]) -> tuple[int, dict[str, Any]]:
+    """The version and content of a checkpoint of this very problem."""
     with open(path, "rb") as file:
         began_as_zip = b"PK".startswith(file.read(2))
         try:
@@ -57,7 +57,8 @@ def read(path: Path, identity: dict[str, str]) -> dict[str, Any]:
                 header = _read_header(archive)
                 _check_header(header, identity)
                 parts = header["content"].items()
-                return {name: _decode(part, archive) for name, part in parts}
+                content = {name: _decode(part, archive) for name, part in parts}
+                return header["version"], content
         except _Unusable as reason:
             raise refusal(path, str(reason)) from None
         # A damaged zip can raise nearly anything, from KeyError to NotImplementedError.

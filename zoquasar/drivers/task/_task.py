@@ -1,7 +1,9 @@
 """A solve's arguments, checked and put in one form."""
 
 import dataclasses
+import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from zoquasar import _checks, _pytree
+from zoquasar._arrays import on_jax
 from zoquasar._pytree import Tree
 from zoquasar.constraints._limits import fit_limits
 from zoquasar.methods._protocol import Method
 from zoquasar.oracle import fit_mask, key_data
+
+
+class Untraced:
+    """A projection or the like that JAX cannot trace. The method stays on NumPy."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *args: Any) -> Any:
+        with on_jax():
+            return jax.device_get(self.function(*jax.tree.map(np.array, args)))
 
 
 class Task(NamedTuple):
@@ -39,6 +53,7 @@ class Task(NamedTuple):
 def make_task(
     x0: Any,
     method: Any,
+    on_host: bool,
     *,
     bounds: Any,
     projection: Any,
@@ -59,7 +74,7 @@ def make_task(
     if tol is not None:
         _checks.positive("tol", tol, allow_zero=True)
         tol = tol if _checks.is_traced(tol) else float(tol)
-    start = _read_start(x0)
+    start = _read_start(x0, on_host)
     limits = _read_bounds(bounds, start)
     fields = dataclasses.fields(method)  # type: ignore[arg-type]
     settings = {field.name: getattr(method, field.name) for field in fields}
@@ -83,17 +98,28 @@ def make_task(
     )
 
 
-def _read_start(x0: Any) -> Tree:
+def _read_start(x0: Any, on_host: bool) -> Tree:
     """Floating-point arrays. A list of numbers is one array, not a tree."""
-    start = jax.tree.map_with_path(_read_leaf, x0, is_leaf=_pytree.is_number_list)
+    read = functools.partial(_read_leaf, on_host)
+    start = jax.tree.map_with_path(read, x0, is_leaf=_pytree.is_number_list)
     if _pytree.size(start) == 0:
         raise ValueError(f"`x0` must hold at least one number, but got {x0!r}.")
     return start
 
 
-def _read_leaf(path: Any, leaf: Any) -> Any:
+def _is_placed(array: jax.Array) -> bool:
+    """Whether the solve must stay where this array is, and so cannot use NumPy."""
+    return array.committed or any(
+        device.platform != "cpu" for device in array.devices()
+    )
+
+
+def _read_leaf(on_host: bool, path: Any, leaf: Any) -> Any:
     name = f"`x0{jax.tree_util.keystr(path)}`"
-    array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+    stays = _checks.is_traced(leaf) or (
+        isinstance(leaf, jax.Array) and not on_host and _is_placed(leaf)
+    )
+    array = leaf if stays else np.asarray(leaf)
     kinds = (jnp.floating, jnp.integer, jnp.bool_)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
         raise TypeError(

@@ -5,9 +5,9 @@ import functools
 import pickle
 from collections.abc import Callable
 
-from zoquasar.drivers._objective import Objective, keywords, read_on_host
-from zoquasar.drivers._run import CLOSING, Run
-from zoquasar.drivers._supervisor import SAVE_INTERVAL
+from zoquasar.drivers.engine._run import CLOSING, Run
+from zoquasar.drivers.engine._supervisor import SAVE_INTERVAL
+from zoquasar.drivers.task._objective import Objective, keywords, read_on_host
 
 _PICKLING_ERRORS = (pickle.PicklingError, AttributeError, TypeError)
 
@@ -24,11 +24,11 @@ def check_sendable(executor: futures.Executor, objective: Objective) -> None:
 def evaluate_on(
     executor: futures.Executor,
     run: Run,
-    objective: Objective,
     indices: list[int],
     carry_on: Callable[[], bool],
 ) -> None:
     """Record each evaluation as it finishes, whatever happens to the others."""
+    objective = run.prepared.objective
     extra = keywords(run.key())  # Dask's submit has a keyword `key` of its own
     function = (
         functools.partial(objective.function, **extra) if extra else objective.function

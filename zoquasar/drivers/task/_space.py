@@ -1,17 +1,22 @@
 """Between the user's parameters and a method's points: scale, mask and constraints."""
 
-from collections.abc import Callable
+import bisect
+import functools
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from zoquasar import _checks, _pytree
+from zoquasar._arrays import on_numpy, xp
+from zoquasar._programs import bind
 from zoquasar._pytree import Tree
+from zoquasar._tracing import Traced
 from zoquasar.constraints._intersection import apply_checked, nearest_point, pin
 from zoquasar.constraints._limits import clip
-from zoquasar.drivers._jit import bind
-from zoquasar.drivers._task import Task
+from zoquasar.drivers.task._task import Task
 from zoquasar.methods._protocol import Point, Space
 
 
@@ -19,7 +24,16 @@ def with_feasible_start(task: Task) -> Task:
     if task.limits is None and task.projection is None:
         return task
     constraints = task.start, task.limits, task.free, task.projection
-    start, feasible = bind(_feasible_start, constraints)()
+    on_numpy_alone = not any(
+        isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(task.start)
+    ) and not _checks.is_traced(constraints)
+    if on_numpy_alone and not isinstance(task.projection, Traced):
+        with on_numpy():
+            start, feasible = _feasible_start(constraints)
+    else:
+        start, feasible = bind(_feasible_start, constraints)()
+    if on_numpy_alone and not _checks.is_traced(start):
+        start = jax.tree.map(np.asarray, start)
     if not _checks.is_traced(feasible) and not feasible:
         raise ValueError(
             "No point was found that satisfies `projection`, `bounds` and `mask` "
@@ -32,7 +46,7 @@ def _feasible_start(constraints: Any) -> tuple[Tree, jax.Array]:
     start, limits, free, projection = constraints
     clipped = start if limits is None else clip(start, *limits)
     if projection is None:
-        return clipped, jnp.array(True)
+        return clipped, xp.array(True)
     if free is not None:
         limits = pin(clipped, free, limits)
     start = nearest_point(start, projection, limits)
@@ -43,15 +57,18 @@ def _feasible_start(constraints: Any) -> tuple[Tree, jax.Array]:
 
 
 def make_space(task: Task, value_dtype: Any, num_residuals: int) -> Space:
-    """Set up a task whose start is feasible. Runs under a trace."""
+    """Set up a task whose start is feasible, on NumPy or under a trace.
+
+    On NumPy, `to_user` also takes points stacked along a first axis.
+    """
     start, limits, free = task.start, task.limits, task.free
-    dtype = jnp.promote_types(_pytree.working_dtype(start), value_dtype)
+    dtype = xp.promote_types(_pytree.working_dtype(start), value_dtype)
     on_vectors = task.method_type.on_vectors
     pack, unpack = _packing(task, dtype) if on_vectors else (_broadcaster(start), _same)
     scale = None if task.scale is None else pack(task.scale)
 
     def from_user(x: Tree) -> Point:
-        return pack(x) if scale is None else jax.tree.map(jnp.divide, pack(x), scale)
+        return pack(x) if scale is None else jax.tree.map(xp.divide, pack(x), scale)
 
     origin = from_user(start)
 
@@ -59,14 +76,14 @@ def make_space(task: Task, value_dtype: Any, num_residuals: int) -> Space:
         if scale is not None:
             # Rounding in x / scale * scale must not shift the start.
             point = jax.tree.map(
-                lambda z, z0, x0, s: jnp.where(z == z0, x0, z * s),
+                lambda z, z0, x0, s: xp.where(z == z0, x0, z * s),
                 *(point, origin, pack(start), scale),
             )
         return unpack(point)
 
     def to_user(point: Point) -> Tree:
         x = unscale(point) if limits is None else clip(unscale(point), *limits)
-        return x if free is None else jax.tree.map(jnp.where, free, x, start)
+        return x if free is None else jax.tree.map(xp.where, free, x, start)
 
     lower, upper = (None, None) if limits is None else map(from_user, limits)
     if on_vectors and limits and free is not None and task.free_positions is None:
@@ -75,15 +92,22 @@ def make_space(task: Task, value_dtype: Any, num_residuals: int) -> Space:
         # Traced frozen entries stay in the vector, where a box of no width would give
         # them a size of zero. `to_user` holds them still.
         is_free = pack(free) > 0
-        lower = jnp.where(is_free, lower, -jnp.inf)
-        upper = jnp.where(is_free, upper, jnp.inf)
+        lower = xp.where(is_free, lower, -xp.inf)
+        upper = xp.where(is_free, upper, xp.inf)
+
+    @functools.cache
+    def compiled_projection() -> Callable[[Tree], Tree]:
+        """It iterates, for too long to leave to NumPy."""
+        return bind(_nearest, (start, limits, free, task.projection, task.scale))
 
     def project(point: Point) -> Point:
         if task.projection is None:
             return point if limits is None else clip(point, lower, upper)
-        held = limits if free is None else pin(start, free, limits)
+        x = unscale(point)
+        if xp.is_numpy and isinstance(task.projection, Traced):
+            return from_user(jax.tree.map(np.asarray, compiled_projection()(x)))
         return from_user(
-            nearest_point(unscale(point), task.projection, held, task.scale)
+            _nearest((start, limits, free, task.projection, task.scale), x)
         )
 
     return Space(
@@ -100,10 +124,16 @@ def make_space(task: Task, value_dtype: Any, num_residuals: int) -> Space:
         keyed=task.keyed,
         dtype=dtype,
         eps=_pytree.rounding(start),
-        tol=None if task.tol is None else jnp.asarray(task.tol, dtype),
+        tol=None if task.tol is None else xp.asarray(task.tol, dtype),
         open_ended=task.open_ended,
         num_residuals=num_residuals,
     )
+
+
+def _nearest(constraints: Any, x: Tree) -> Tree:
+    start, limits, free, projection, scale = constraints
+    held = limits if free is None else pin(start, free, limits)
+    return nearest_point(x, projection, held, scale)
 
 
 def _same(tree: Tree) -> Tree:
@@ -112,7 +142,7 @@ def _same(tree: Tree) -> Tree:
 
 def _broadcaster(start: Tree) -> Callable[[Tree], Tree]:
     def fill(part: jax.Array, leaf: jax.Array) -> jax.Array:
-        return part if part.shape == leaf.shape else jnp.broadcast_to(part, leaf.shape)
+        return part if part.shape == leaf.shape else xp.broadcast_to(part, leaf.shape)
 
     return lambda tree: jax.tree.map(fill, tree, start)
 
@@ -127,7 +157,32 @@ def _packing(task: Task, dtype: Any) -> tuple[Callable[..., Any], Callable[..., 
 
     def unpack(vector: jax.Array) -> Tree:
         if positions is not None:
-            vector = _pytree.flatten(start, dtype).at[positions].set(vector)
+            whole = _pytree.flatten(start, dtype)
+            whole = xp.broadcast_to(whole, vector.shape[:-1] + whole.shape)
+            vector = xp.set_at(whole, (..., positions), vector)
         return _pytree.cast_like(_pytree.unflatten(vector, start), start)
 
     return pack, unpack
+
+
+class EntryNames(Sequence[str]):
+    """The user's name for each entry of a method's vector, made when asked for."""
+
+    def __init__(self, task: Task) -> None:
+        self._leaves = jax.tree.leaves_with_path(task.start)
+        self._ends = list(itertools.accumulate(x.size for _, x in self._leaves))
+        positions = task.free_positions
+        self._positions = range(self._ends[-1]) if positions is None else positions
+
+    def __len__(self) -> int:
+        return len(self._positions)
+
+    def __getitem__(self, index: Any) -> Any:
+        position = self._positions[index]
+        which = bisect.bisect(self._ends, position)
+        path, leaf = self._leaves[which]
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        if not name[:1].isalpha():
+            name = f"x{jax.tree_util.keystr(path)}"
+        within = np.unravel_index(position - self._ends[which] + leaf.size, leaf.shape)
+        return f"{name}[{', '.join(map(str, within))}]" if within else name

@@ -1,5 +1,6 @@
 """The user's objective, and reading what it returns."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,16 @@ import numpy as np
 
 from zoquasar import _pytree
 from zoquasar._pytree import Tree
-from zoquasar.oracle import as_scalar, check_scalar, describe, is_real, split_aux
+from zoquasar._tracing import Traced, as_pytree, trace
+from zoquasar.drivers.task._task import Task
+from zoquasar.oracle import (
+    as_scalar,
+    check_scalar,
+    describe,
+    is_real,
+    objective_key,
+    split_aux,
+)
 
 _HOST_HINT = "If it is not written in JAX, pass `jit=False`."
 
@@ -28,8 +38,53 @@ class Objective(NamedTuple):
     form: Form
 
 
-def traced_call(objective: Objective, x: Tree, key: Any) -> tuple[jax.Array, Any]:
-    """The value or the residual vector, and the aux, in JAX."""
+@jax.tree_util.register_pytree_node_class
+class CallOrResiduals:
+    """An object that has `.residuals`, given to a fit.
+
+    Its own call is used, unless that gives one number, as a loss does. On the host it
+    takes one call, which is not counted, to find that out.
+    """
+
+    def __init__(self, given: Any, has_aux: bool) -> None:
+        self._given, self._has_aux = given, has_aux
+        self._is_loss = type(given).__module__.startswith("zoquasar.")
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        if not self._is_loss:
+            returned = self._given(*args, **keywords)
+            paired = self._has_aux and isinstance(returned, tuple)
+            output = returned[0] if paired else returned
+            # One NaN is also how residuals report a failure.
+            failed = isinstance(output, float) and not np.isfinite(output)
+            if failed or _pytree.size(output) != 1:
+                return returned
+            self._is_loss = True
+        return self._given.residuals(*args, **keywords)
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        """Tells whether it takes a `key`."""
+        return inspect.signature(self._given.residuals)
+
+    def tree_flatten(self) -> tuple[tuple[Any], bool]:
+        return (self._given,), self._has_aux
+
+    @classmethod
+    def tree_unflatten(cls, has_aux: bool, children: Any) -> "CallOrResiduals":
+        return cls(children[0], has_aux)
+
+
+def traced_objective(objective: Objective, task: Task) -> Traced:
+    """`(x, step) -> (output, aux)`, where the output is a value or a vector."""
+    objective = objective._replace(function=as_pytree(objective.function))
+    words = task.key if task.keyed else None
+    call = jax.tree_util.Partial(_traced_call, objective, words)
+    return trace(call, task.start, np.int32(0))
+
+
+def _traced_call(objective: Objective, words: Any, x: Tree, step: Any) -> Any:
+    key = None if words is None else objective_key(words, step)
     try:
         returned = objective.function(x, *objective.args, **keywords(key))
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:

@@ -10,8 +10,8 @@ import numpy as np
 from zoquasar import _checks
 from zoquasar._pytree import Tree
 from zoquasar._status import RUNNING, Status
-from zoquasar.drivers._history import History, trimmed
-from zoquasar.drivers._plot import plot
+from zoquasar.drivers.report._history import History, trimmed
+from zoquasar.drivers.report._plot import plot
 
 _MESSAGES = {
     None: "The solve has not finished.",

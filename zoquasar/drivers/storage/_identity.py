@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from zoquasar.drivers._jit import as_pytree
-from zoquasar.drivers._objective import Objective
-from zoquasar.drivers._task import Task
+from zoquasar._tracing import as_pytree
+from zoquasar.drivers.task._objective import Objective
+from zoquasar.drivers.task._task import Task
 
 _NO_EFFECT_ON_ITERATES = ("chunk_size", "mesh")
 

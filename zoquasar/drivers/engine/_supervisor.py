@@ -4,15 +4,13 @@ import contextlib
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from zoquasar import _checks
-from zoquasar.drivers._result import Result
-from zoquasar.drivers._stopping import MAX_COUNT, Budget
+from zoquasar.drivers.engine._run import Run
+from zoquasar.drivers.report._stopping import MAX_COUNT, Budget
 
 SAVE_INTERVAL = 0.5  # seconds
 
@@ -30,7 +28,7 @@ class Supervisor:
         self.max_seconds, self.callback, self.progress = max_seconds, callback, progress
         self.path = None if checkpoint is None else Path(checkpoint)
         self._started = self._last_saved = time.monotonic()
-        self._bar: tqdm | None = None
+        self._bar: Any = None
         self._bar_counts_steps = False
 
     @property
@@ -49,64 +47,55 @@ class Supervisor:
             return float("inf")
         return self._started + float(self.max_seconds) - time.monotonic()
 
-    def callback_stops(self, result_so_far: Callable[[], Result]) -> bool:
+    def callback_stops(self, run: Run) -> bool:
         if self.callback is None:
             return False
         try:
-            return bool(self.callback(result_so_far()))
+            return bool(self.callback(run.result()))
         except StopIteration:
             return True
 
-    def save_if_due(self, save: Callable[[Path], None]) -> None:
-        if (
-            self.path is not None
-            and time.monotonic() - self._last_saved >= SAVE_INTERVAL
-        ):
-            save(self.path)
-            self._last_saved = time.monotonic()
-
-    def show(self, num_evals: int, num_steps: int, best_value: float) -> None:
+    def attend(self, run: Run) -> None:
+        """Move the bar, and save if that is due."""
         if self._bar is not None:
-            self._bar.set_postfix_str(f"best {best_value:.6g}", refresh=False)
-            done = num_steps if self._bar_counts_steps else num_evals
+            self._bar.set_postfix_str(f"best {run.best_value:.6g}", refresh=False)
+            done = run.outlook.step if self._bar_counts_steps else run.num_evals
             self._bar.update(done - self._bar.n)
+        if self.path is None or time.monotonic() - self._last_saved < SAVE_INTERVAL:
+            return
+        run.save(self.path)
+        self._last_saved = time.monotonic()
 
     @contextlib.contextmanager
-    def watching(
-        self,
-        budget: Budget,
-        save: Callable[[Path], None],
-        result_so_far: Callable[[], Result],
-    ) -> Iterator[None]:
-        """Run a loop so that, however it ends, its work is kept."""
-        self._open_bar(budget)
+    def watching(self, run: Run) -> Iterator[None]:
+        """Resume if there is a file, and keep the work however the loop ends."""
+        if self.path is not None and self.path.exists():
+            run.restore(self.path)
+        self._open_bar(run.prepared.budget)
         try:
             if self.path is not None:
-                save(self.path)  # a path that cannot be written fails before any work
+                run.save(
+                    self.path
+                )  # a path that cannot be written fails before any work
             yield
             if self.path is not None:
-                save(self.path)
+                run.save(self.path)
         except BaseException as error:
-            self._rescue(error, save, result_so_far)
+            self._rescue(error, run)
             raise
         finally:
             if self._bar is not None:
                 self._bar.close()
 
-    def _rescue(
-        self,
-        error: BaseException,
-        save: Callable[[Path], None],
-        result_so_far: Callable[[], Result],
-    ) -> None:
+    def _rescue(self, error: BaseException, run: Run) -> None:
         # Nothing that goes wrong here may hide the user's own exception.
         if self.path is not None:
             try:
-                save(self.path)
+                run.save(self.path)
             except Exception as failure:
                 error.add_note(f"The checkpoint is not up to date: {failure}")
         with contextlib.suppress(Exception):
-            error.partial_result = result_so_far()  # type: ignore[attr-defined]
+            error.partial_result = run.result()  # type: ignore[attr-defined]
             error.add_note(
                 "The best point so far is in this exception's `partial_result`."
             )
@@ -115,6 +104,8 @@ class Supervisor:
         in_terminal = getattr(sys.stderr, "isatty", lambda: False)()
         if not (in_terminal if self.progress is None else self.progress):
             return
+        from tqdm import tqdm  # slow to import
+
         self._bar_counts_steps = budget.max_steps < MAX_COUNT
         total = int(budget.max_steps if self._bar_counts_steps else budget.max_evals)
         self._bar = tqdm(

@@ -1,14 +1,17 @@
 """The accounts of a solve, and the rules that end it. Every driver uses these."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from zoquasar import _checks
+from zoquasar._arrays import xp
+from zoquasar._pytree import Tree
 from zoquasar._status import RUNNING, Status
-from zoquasar.drivers._history import History, Rows, row_of
+from zoquasar.drivers.report._history import History, Rows, row_of
+from zoquasar.drivers.report._result import Result
 from zoquasar.methods._protocol import Progress
 
 MAX_COUNT = 2**31 - 1
@@ -27,7 +30,7 @@ def make_budget(
 ) -> Budget:
     def read(name: str, limit: Any, minimum: int) -> Any:
         if _checks.is_traced(limit):
-            return limit.astype(jnp.int32)
+            return limit.astype(xp.int32)
         if limit is None or (isinstance(limit, float) and limit == np.inf):
             return np.int32(MAX_COUNT)
         return np.int32(min(_checks.count(name, limit, minimum), MAX_COUNT))
@@ -54,21 +57,19 @@ class Ledger(NamedTuple):
 
     @classmethod
     def empty(cls, history_length: int, dtype: Any) -> "Ledger":
-        zero, unknown = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, dtype)
+        zero, unknown = xp.zeros((), xp.int32), xp.full((), xp.inf, dtype)
         rows = Rows.empty(history_length, dtype)
-        return cls(zero, zero, zero, unknown, unknown, jnp.array(False), rows)
+        return cls(zero, zero, zero, unknown, unknown, xp.array(False), rows)
 
 
 def read_outputs(outputs: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A batch's values, and its outputs for the method, with NaN for each failure."""
     if outputs.ndim == 1:
-        values = jnp.where(jnp.isfinite(outputs), outputs, jnp.nan)
+        values = xp.where(xp.isfinite(outputs), outputs, xp.nan)
         return values, values
-    values = jnp.sum(outputs**2, axis=1)
-    finite = jnp.isfinite(values)
-    return jnp.where(finite, values, jnp.nan), jnp.where(
-        finite[:, None], outputs, jnp.nan
-    )
+    values = xp.sum(outputs**2, axis=1)
+    finite = xp.isfinite(values)
+    return xp.where(finite, values, xp.nan), xp.where(finite[:, None], outputs, xp.nan)
 
 
 def tally(
@@ -83,55 +84,56 @@ def tally(
         num_made: How many evaluations were made, if not all.
     """
     num_made = len(values) if num_made is None else num_made
-    finite, positions = ~jnp.isnan(values), jnp.arange(len(values), dtype=jnp.int32)
-    num_finite = jnp.sum(finite, dtype=jnp.int32)
-    candidates = jnp.where(finite & (positions < num_feasible), values, jnp.inf)
-    lowest = jnp.min(candidates)
+    finite, positions = ~xp.isnan(values), xp.arange(len(values), dtype=xp.int32)
+    num_finite = xp.sum(finite, dtype=xp.int32)
+    candidates = xp.where(finite & (positions < num_feasible), values, xp.inf)
+    lowest = xp.min(candidates)
     first = (ledger.num_evals == 0) & finite[0]
-    start_value = jnp.where(first, values[0], ledger.start_value)
-    winner = jnp.min(jnp.where(candidates == lowest, positions, len(values)))
+    start_value = xp.where(first, values[0], ledger.start_value)
+    winner = xp.min(xp.where(candidates == lowest, positions, len(values)))
     return Ledger(
         num_evals=ledger.num_evals + num_made,
         num_failed=ledger.num_failed + num_made - num_finite,
-        failed_in_a_row=jnp.where(num_finite > 0, 0, ledger.failed_in_a_row + num_made),
+        failed_in_a_row=xp.where(num_finite > 0, 0, ledger.failed_in_a_row + num_made),
         start_value=start_value,
-        best_value=jnp.minimum(ledger.best_value, lowest),
-        varied=ledger.varied | jnp.any(finite & (values != start_value)),
+        best_value=xp.minimum(ledger.best_value, lowest),
+        varied=ledger.varied | xp.any(finite & (values != start_value)),
         rows=ledger.rows,
-    ), jnp.where(lowest < ledger.best_value, winner, -1)
+    ), xp.where(lowest < ledger.best_value, winner, -1)
 
 
 def log_step(ledger: Ledger, before: Progress, after: Progress) -> Ledger:
     # Row 0 takes the writes within a step; `conclude` puts the start there.
-    row = jnp.where(after.step > before.step, row_of(after.step), 0)
+    row = xp.where(after.step > before.step, row_of(after.step), 0)
     entry = after.step, ledger.num_evals, after.value, ledger.best_value
     return ledger._replace(rows=ledger.rows.write(row, *entry))
 
 
 def verdict(
-    progress: Progress, ledger: Ledger, budget: Budget, batch_sizes: list[int]
+    progress: Progress, ledger: Ledger, budget: Budget, batch_sizes: Sequence[int]
 ) -> jax.Array:
     """RUNNING if the method's next request may be evaluated, else why not."""
-    next_size = jnp.int32(batch_sizes[0])
+    next_size = xp.int32(batch_sizes[0])
     for phase, size in enumerate(batch_sizes[1:], start=1):
-        next_size = jnp.where(progress.phase == phase, size, next_size)
+        next_size = xp.where(progress.phase == phase, size, next_size)
     # A trusted iterate needs one more evaluation at the end.
     spare = budget.max_evals - ledger.num_evals - progress.trust_iterate
-    patience = jnp.where(
+    patience = xp.where(
         ledger.num_failed < ledger.num_evals,
         max(_PATIENCE, 2 * max(batch_sizes) + 1),
         _PATIENCE_AT_START,
     )
-    reached = jnp.where(progress.trust_iterate, progress.value, ledger.best_value)
-    status = jnp.int32(RUNNING)
-    for condition, reason in [  # later rules win
+    reached = xp.where(progress.trust_iterate, progress.value, ledger.best_value)
+    rules = [  # later ones win
         (next_size > spare, Status.MAX_EVALS),
         (progress.step >= budget.max_steps, Status.MAX_STEPS),
         (progress.status != RUNNING, progress.status),
         (ledger.failed_in_a_row >= patience, Status.NON_FINITE),
-        (jnp.isfinite(reached) & (reached <= budget.target), Status.TARGET),
-    ]:
-        status = jnp.where(condition, jnp.asarray(reason, jnp.int32), status)
+        (xp.isfinite(reached) & (reached <= budget.target), Status.TARGET),
+    ]
+    status = xp.int32(RUNNING)
+    for condition, reason in rules:
+        status = xp.where(condition, xp.int32(reason), status)
     return status
 
 
@@ -151,37 +153,43 @@ class Conclusion(NamedTuple):
     use_last_iterate: Any
     num_evals: Any
     num_failed: Any
+    num_steps: Any
     history: History
+
+    def as_result(self, x: Tree, aux: Any, last_x: Tree) -> Result:
+        counts = self.num_evals, self.num_failed, self.num_steps
+        return Result(x, self.value, aux, last_x, *counts, self.history, self.status)
 
 
 def conclude(
     progress: Progress, ledger: Ledger, status: Any, closed: Any, closing_value: Any
 ) -> Conclusion:
     """Sum up a solve, with the value at the last iterate if `closed`."""
-    measured = closed & jnp.isfinite(closing_value)
-    last = jnp.where(measured, closing_value, jnp.nan).astype(ledger.best_value.dtype)
-    ledger, winner = tally(ledger, last[None], 1, jnp.asarray(closed, jnp.int32))
+    measured = closed & xp.isfinite(closing_value)
+    last = xp.where(measured, closing_value, xp.nan).astype(ledger.best_value.dtype)
+    ledger, winner = tally(ledger, last[None], 1, xp.asarray(closed, xp.int32))
     use_last = measured & (progress.trust_iterate | (winner == 0))
 
     out_of_budget = _is_one_of(status, Status.MAX_EVALS, Status.MAX_STEPS)
     constant = ~ledger.varied & (ledger.num_evals >= _FEWEST_TO_CALL_FLAT)
-    status = jnp.where(out_of_budget & constant, int(Status.FLAT), status)
-    nothing_finite = (status != RUNNING) & jnp.isinf(ledger.best_value)
-    status = jnp.where(nothing_finite, int(Status.NON_FINITE), status)
+    status = xp.where(out_of_budget & constant, int(Status.FLAT), status)
+    nothing_finite = (status != RUNNING) & xp.isinf(ledger.best_value)
+    status = xp.where(nothing_finite, int(Status.NON_FINITE), status)
 
     start, step = ledger.start_value, progress.step
     rows = ledger.rows.write(0, 0, 1, start, start)
-    last_value = jnp.where(measured, last, progress.value)
-    last_value = jnp.where(step == 0, start, last_value)
+    last_value = xp.where(measured, last, progress.value)
+    last_value = xp.where(step == 0, start, last_value)
     rows = rows.write(
         row_of(step), step, ledger.num_evals, last_value, ledger.best_value
     )
     return Conclusion(
         status=status,
-        value=jnp.where(use_last, last, ledger.best_value),
+        value=xp.where(use_last, last, ledger.best_value),
         use_last_iterate=use_last,
         num_evals=ledger.num_evals,
         num_failed=ledger.num_failed,
+        num_steps=step,
         history=rows.padded(step),
     )
 

@@ -1,0 +1,101 @@
+"""Compiled programs, for functions of a tree that mixes data with settings.
+
+Arrays and floats are data, so new ones compile nothing. All other leaves are part of
+the cache's key, and must compare by value: a user's function goes in as a `Traced`.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from zoquasar import _pytree
+from zoquasar._arrays import on_jax
+
+
+class Code:
+    """A user's computation, in the static part of a tree."""
+
+    # Data that is built in, or that a callback keeps, lives as long as a program does.
+    holds_data = False
+
+
+class Skeleton(NamedTuple):
+    """A tree without its data."""
+
+    structure: Any
+    settings: tuple[Any, ...]  # None for each leaf of data
+
+    def filled(self, data: list[Any]) -> Any:
+        given = iter(data)
+        leaves = [next(given) if leaf is None else leaf for leaf in self.settings]
+        return self.structure.unflatten(leaves)
+
+
+def split(tree: Any) -> tuple[list[Any], Skeleton]:
+    """A tree's data, on a device, and the rest."""
+    leaves, structure = jax.tree.flatten(tree)
+    settings = tuple(None if _is_data(leaf) else leaf for leaf in leaves)
+    data = [on_device(leaf) for leaf in leaves if _is_data(leaf)]
+    return data, Skeleton(structure, settings)
+
+
+def bind(function: Callable[..., Any], tree: Any) -> Callable[..., Any]:
+    """A compiled `functools.partial(function, tree)`."""
+    data, skeleton = split(tree)
+    codes = tuple(_codes_in(skeleton.structure))
+    shelves = _few_shelves if any(code.holds_data for code in codes) else _shelves
+    return functools.partial(shelves(codes)(function, skeleton), data)
+
+
+def on_device(leaf: Any) -> Any:
+    return (
+        leaf if isinstance(leaf, jax.Array | jax.core.Tracer) else jax.device_put(leaf)
+    )
+
+
+def with_data_on_device(tree: Any) -> Any:
+    """Convert a tree's data once, before it is bound several times."""
+    data, skeleton = split(tree)
+    return skeleton.filled(data)
+
+
+def on_mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """New arrays must be made on the mesh of explicitly sharded arguments."""
+    mesh = _pytree.explicit_mesh(tree) or jax.sharding.get_abstract_mesh()
+    return jax.sharding.use_abstract_mesh(mesh)
+
+
+def _is_data(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OUSMm"
+    return isinstance(leaf, jax.Array | jax.core.Tracer | float)
+
+
+def _codes_in(structure: Any) -> Iterator[Code]:
+    _, static = structure.node_data() or (None, None)
+    if isinstance(static, tuple):
+        yield from (part for part in static if isinstance(part, Code))
+    for child in structure.children():
+        yield from _codes_in(child)
+
+
+def _jitted(function: Callable[..., Any], skeleton: Skeleton) -> Callable[..., Any]:
+    def call(data: list[Any], *args: Any) -> Any:
+        with on_jax(), on_mesh_of((data, args)):
+            return function(skeleton.filled(data), *args)
+
+    call.__name__ = function.__name__
+    return jax.jit(call)
+
+
+def _new_shelf(codes: tuple[Code, ...]) -> Callable[..., Any]:
+    """The programs that contain these computations, and are dropped with them."""
+    return functools.lru_cache(maxsize=128)(_jitted)
+
+
+_shelves = functools.lru_cache(maxsize=64)(_new_shelf)
+_few_shelves = functools.lru_cache(maxsize=2)(_new_shelf)

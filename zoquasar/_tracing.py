@@ -1,0 +1,164 @@
+"""A user's function as it stands now: what it computes, apart from the data it reads.
+
+Nothing about a Python function tells whether a helper, a global or an array behind it
+has changed. So each solve traces it afresh, and compiled programs are found by what
+was traced.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from zoquasar import _programs
+from zoquasar._arrays import on_jax, xp
+
+# New functions at each trace. They serve derivatives, or repeat a jaxpr beside them.
+_IDLE_PARAMETERS = frozenset(
+    {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy", "computation"}
+)
+_MANY_BYTES = 2**20
+
+
+class Graph(_programs.Code):
+    """A jaxpr without its data. Two are equal if they compute the same."""
+
+    def __init__(self, jaxpr: core.Jaxpr, outputs: Any) -> None:
+        self.jaxpr, self.outputs = jaxpr, outputs
+        reader = _Reader()
+        self._key = reader.jaxpr(jaxpr), jax.tree.structure(outputs)
+        self._hash = hash(self._key)
+        self.holds_data = reader.holds_functions or reader.num_bytes > _MANY_BYTES
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Graph) and self._key == other._key)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Traced:
+    """A traced function. As a pytree, its leaves are the data that it reads."""
+
+    graph: Graph = dataclasses.field(metadata={"static": True})
+    data: list[Any]
+
+    def __call__(self, *args: Any) -> Any:
+        if xp.is_numpy:
+            return jax.device_get(self._compiled(*args))
+        jaxpr = self.graph.jaxpr
+        given = [*self.data, *jax.tree.leaves(args)]
+        constants, inputs = given[: len(jaxpr.constvars)], given[len(jaxpr.constvars) :]
+        inputs = [
+            x if jax.typeof(x).dtype == var.aval.dtype else x.astype(var.aval.dtype)  # type: ignore[attr-defined]
+            for x, var in zip(inputs, jaxpr.invars, strict=True)
+        ]
+        outputs = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))(*inputs)
+        return jax.tree.unflatten(jax.tree.structure(self.graph.outputs), outputs)
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[..., Any]:
+        return _programs.bind(Traced.__call__, dataclasses.replace(self))
+
+
+def trace(function: Callable[..., Any], *examples: Any) -> Traced:
+    """Trace `function(*examples)`. If it is a pytree, its floats count as data too."""
+    data, skeleton = _programs.split(as_pytree(function))
+
+    def call(data: list[Any], *args: Any) -> Any:  # new, so that JAX remembers nothing
+        return skeleton.filled(data)(*args)
+
+    with on_jax(), _programs.on_mesh_of((data, examples)):
+        closed, outputs = jax.make_jaxpr(call, return_shape=True)(data, *examples)
+    bare = core.ClosedJaxpr(closed.jaxpr, [None] * len(closed.consts)).jaxpr
+    return Traced(
+        Graph(bare, outputs), [*map(_programs.on_device, closed.consts), *data]
+    )
+
+
+def as_pytree(function: Any) -> Any:
+    """Expose the arrays behind a pytree's method, such as `loss.residuals`."""
+    if inspect.ismethod(function) and not jax.tree_util.all_leaves([function.__self__]):
+        return jax.tree_util.Partial(function.__func__, function.__self__)
+    return function
+
+
+class _Reader:
+    """Writes a jaxpr out as nested tuples, and notes what is built into it."""
+
+    def __init__(self) -> None:
+        self.num_bytes, self.holds_functions = 0, False
+        self._inner: dict[int, Hashable] = {}
+
+    def jaxpr(self, jaxpr: core.Jaxpr) -> Hashable:
+        numbers: dict[Any, int] = {}
+
+        def define(variables: Any) -> Hashable:
+            for var in variables:
+                numbers[var] = len(numbers)
+            return tuple(var.aval for var in variables)
+
+        def use(atoms: Any) -> Hashable:
+            return tuple(
+                (atom.aval, self._array(atom.val))
+                if isinstance(atom, core.Literal)
+                else numbers[atom]
+                for atom in atoms
+            )
+
+        lines: list[Hashable] = [define(jaxpr.constvars), define(jaxpr.invars)]
+        for equation in jaxpr.eqns:
+            parameters = tuple(
+                (name, self._parameter(value))
+                for name, value in equation.params.items()
+                if name not in _IDLE_PARAMETERS or _has_jaxpr(value)
+            )
+            inputs = use(equation.invars)
+            lines += [equation.primitive, parameters, inputs, define(equation.outvars)]
+        return *lines, use(jaxpr.outvars)
+
+    def _parameter(self, value: Any) -> Hashable:
+        if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+            if id(value) not in self._inner:
+                constants = tuple(map(self._array, getattr(value, "consts", ())))
+                inner = self.jaxpr(getattr(value, "jaxpr", value))
+                self._inner[id(value)] = inner, constants
+            return self._inner[id(value)]
+        if type(value) is list or _has_jaxpr(value):
+            return tuple(map(self._parameter, value))
+        if isinstance(value, float | np.ndarray | jax.Array):
+            return self._array(value)
+        self.holds_functions |= callable(value) and not isinstance(value, type)
+        try:
+            hash(value)
+        except TypeError:
+            self.holds_functions = True
+            return object()  # equal to nothing, so that it compiles again
+        return type(value), value
+
+    def _array(self, value: Any) -> Hashable:
+        if isinstance(value, jax.core.Tracer):
+            return object()
+        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(
+            value.dtype, jax.dtypes.prng_key
+        ):
+            value = jax.random.key_data(value)
+        array = np.asarray(value)
+        self.num_bytes += array.nbytes
+        content = array.tobytes()
+        digest = content if len(content) <= 32 else hashlib.sha256(content).digest()
+        return array.dtype, array.shape, digest
+
+
+def _has_jaxpr(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return any(map(_has_jaxpr, value))
+    return isinstance(value, core.ClosedJaxpr | core.Jaxpr)

@@ -1,0 +1,1 @@
+"""Ask, evaluate, tell: the one step, and the loops round it."""

@@ -1,0 +1,1 @@
+"""The part of a solve that varies: where and how its points are evaluated."""

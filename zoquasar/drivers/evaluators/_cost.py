@@ -1,0 +1,67 @@
+"""How long a traced objective takes on one core, judged from its operations alone."""
+
+import math
+from typing import Any
+
+import jax
+from jax.extend import core
+
+from zoquasar._tracing import Graph, Traced, trace
+
+# Rough seconds: for an operation, for each entry that it touches, and for a product.
+_OPERATION, _ENTRY, _PRODUCT = 1e-8, 2e-10, 5e-11
+_ROUNDS_OF_WHILE = 20
+_ALMOST_FREE = 2e-5  # seconds; a call from Python takes as long
+_FEW_POINTS = 32
+DEAR_BATCH = 1e-3  # seconds; beside that, Python and threads cost little
+_SHORTEST_PIECE = 2.5e-4  # seconds
+_SHARED_WORK = 0.25  # of a piece: what each repeats, however few points it has
+
+
+def seconds_for(graph: Graph) -> float:
+    return _seconds(graph.jaxpr)
+
+
+def points_in_a_piece(objective: Traced, point: Any, count: int) -> int:
+    """How many of `count` points one call should take.
+
+    It depends on the objective alone, so results do not depend on the number of cores.
+    """
+    one = seconds_for(objective.graph)
+    if count == 1 or (one < _ALMOST_FREE and count <= _FEW_POINTS):
+        return 1  # which spares compiling a batch
+    if count * one < DEAR_BATCH:
+        return count
+    shapes = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), point
+    )
+    step = jax.ShapeDtypeStruct((), "int32")
+    whole = seconds_for(trace(jax.vmap(objective, (0, None)), shapes, step).graph)
+    each = max((whole - one) / (count - 1), _OPERATION)
+    rows = max((one - each) / _SHARED_WORK, _SHORTEST_PIECE) / each
+    return math.ceil(count / max(count // math.ceil(rows), 1))
+
+
+def _seconds(jaxpr: Any) -> float:
+    return sum(map(_of_equation, jaxpr.eqns))
+
+
+def _of_equation(equation: Any) -> float:
+    name, parameters = equation.primitive.name, equation.params
+    inner = [
+        _seconds(getattr(j, "jaxpr", j)) for j in core.jaxprs_in_params(parameters)
+    ]
+    if name == "cond":
+        return min(inner)
+    if inner and not name.startswith("scatter"):
+        rounds = _ROUNDS_OF_WHILE if name == "while" else parameters.get("length", 1)
+        return rounds * sum(inner)
+    inputs, outputs = (
+        [math.prod(getattr(var.aval, "shape", ())) for var in variables]
+        for variables in (equation.invars, equation.outvars)
+    )
+    if name in ("dot_general", "conv_general_dilated"):
+        products = math.sqrt(math.prod(inputs + outputs))  # exact for two matrices
+        return 5 * _OPERATION + _ENTRY * sum(inputs + outputs) + _PRODUCT * products
+    picks = "slice" in name or name == "gather"
+    return _OPERATION + _ENTRY * max([0, *outputs, *([] if picks else inputs)])

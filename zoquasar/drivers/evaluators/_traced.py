@@ -1,0 +1,85 @@
+"""Evaluating a JAX objective, compiled on its own, on every core.
+
+XLA runs a loop of small operations, such as a rollout, on one core. But compiled code
+releases the GIL, so threads can each take a piece of a batch.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from zoquasar._programs import bind
+from zoquasar._pytree import Tree
+from zoquasar._tracing import Traced
+from zoquasar.drivers.engine._run import Run
+from zoquasar.drivers.evaluators._cost import DEAR_BATCH, points_in_a_piece, seconds_for
+
+
+def num_cores() -> int:
+    """Those that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class OnCores:
+    def __init__(self, objective: Traced) -> None:
+        self._objective = objective
+        self._one, self._many = bind(_one, objective), bind(_many, objective)
+        self._seconds = seconds_for(objective.graph)
+        self._rows: dict[int, int] = {}  # in a piece, for each size of batch
+        self._compiled: set[int] = set()
+        # JAX's settings can belong to a thread.
+        self._float64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        self._threads = ThreadPoolExecutor(num_cores(), "zoquasar")
+
+    def close(self) -> None:
+        self._threads.shutdown(cancel_futures=True)
+
+    def __call__(
+        self, run: Run, indices: list[int], carry_on: Callable[[], bool]
+    ) -> None:
+        step, count = np.int32(run.step), len(indices)
+        if count not in self._rows:
+            start = run.prepared.task.start
+            self._rows[count] = points_in_a_piece(self._objective, start, count)
+        rows = self._rows[count]
+        pieces = [indices[first : first + rows] for first in range(0, count, rows)]
+        shared = len(pieces) > 1 and count * self._seconds >= DEAR_BATCH
+        pending = []
+        for piece in pieces:
+            program = self._many if piece[1:] else self._one
+            points = run.points(piece) if piece[1:] else run.point(piece[0])
+            if shared and len(piece) in self._compiled:  # or each thread would compile
+                future = self._threads.submit(self._in_thread, program, points, step)
+                pending.append((piece, future))
+            else:
+                _record(run, piece, program(points, step))
+                self._compiled.add(len(piece))
+        for piece, future in pending:
+            _record(run, piece, future.result())
+        carry_on()
+
+    def _in_thread(self, program: Callable[..., Any], *args: Any) -> Any:
+        with jax.enable_x64(self._float64):
+            return jax.block_until_ready(program(*args))
+
+
+def _record(run: Run, piece: list[int], returned: Any) -> None:
+    outputs, aux = np.asarray(returned[0]), returned[1] and jax.device_get(returned[1])
+    for row, index in enumerate(piece):
+        at = row if piece[1:] else ...
+        run.record(index, (outputs[at], [leaf[at] for leaf in aux]))
+
+
+def _one(objective: Traced, x: Tree, step: jax.Array) -> tuple[jax.Array, list[Any]]:
+    output, aux = objective(x, step)
+    return output, jax.tree.leaves(aux)
+
+
+def _many(objective: Traced, points: Tree, step: jax.Array) -> Any:
+    return jax.vmap(lambda x: _one(objective, x, step))(points)

@@ -1,0 +1,1 @@
+"""Checkpoints: the file, the problem that it belongs to, and older versions."""

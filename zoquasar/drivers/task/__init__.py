@@ -1,0 +1,1 @@
+"""The user's arguments, read once into one value."""

@@ -1,0 +1,117 @@
+"""From the keywords that all front doors share to a task, ready to run."""
+
+import contextlib
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from zoquasar import _checks, _pytree
+from zoquasar._tracing import Traced, trace
+from zoquasar.drivers.report._stopping import Budget, make_budget
+from zoquasar.drivers.task._objective import Objective, traced_objective
+from zoquasar.drivers.task._space import with_feasible_start
+from zoquasar.drivers.task._task import Task, Untraced, make_task
+from zoquasar.oracle import OracleOptions, rounding_advice
+
+_SCHEDULES = ("learning_rate", "max_learning_rate", "smoothing")
+
+
+class Prepared(NamedTuple):
+    task: Task  # with the user's functions traced, as far as they can be
+    given: Task  # with them as they came
+    budget: Budget
+    objective: Objective
+    traced: Traced | None  # the objective as `(x, step) -> (output, aux)`, with `jit`
+    dtype: Any  # of the method's arithmetic
+    advice: str  # for the result's message
+    is_number: list[bool]  # for each leaf of `x0`, as against an array
+
+    @property
+    def on_host(self) -> bool:
+        return self.traced is None
+
+    @property
+    def num_residuals(self) -> int:
+        """On the host, one stands in until a finite evaluation shows their number."""
+        if not self.objective.form.wants_residuals:
+            return 0
+        return 1 if self.traced is None else self.traced.graph.outputs[0].size
+
+
+def method_context(on_host: bool) -> contextlib.AbstractContextManager[Any]:
+    """On the host a method works in float64. The objective is called outside this."""
+    wanted = on_host and not jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    return jax.enable_x64(True) if wanted else contextlib.nullcontext()
+
+
+def prepare(
+    objective: Objective,
+    x0: Any,
+    method: Any,
+    *,
+    on_host: bool,
+    max_evals: Any,
+    max_steps: Any,
+    target: Any,
+    max_seconds: Any = None,
+    **task_keywords: Any,
+) -> Prepared:
+    open_ended = max_evals is None and max_steps is None and max_seconds is None
+    with method_context(on_host):
+        given = make_task(x0, method, on_host, open_ended=open_ended, **task_keywords)
+        size = _pytree.size(given.start)
+        budget = make_budget(max_evals, max_steps, target, open_ended, size)
+        advice = ""
+        if isinstance(method, OracleOptions) and given.scale is None:
+            advice = rounding_advice(method, given.start, given.free)
+        if on_host:
+            _check_for_host(given, budget)
+        projection = _traced(given.projection, on_host, given.start)
+        task = with_feasible_start(given._replace(projection=projection))
+        traced, dtype = None, np.dtype(np.float64)
+        if not on_host:
+            traced = traced_objective(objective, task)
+            dtype = _pytree.working_dtype((task.start, traced.graph.outputs[0]))
+        step, rate = np.int32(0), np.zeros((), dtype)
+        examples = {"prox": (task.start, rate), **dict.fromkeys(_SCHEDULES, (step,))}
+        settings = dict(task.settings)
+        for name in settings.keys() & examples.keys():
+            settings[name] = _traced(settings[name], on_host, *examples[name])
+    leaves = jax.tree.leaves(x0, is_leaf=_pytree.is_number_list)
+    return Prepared(
+        task=task._replace(settings=settings),
+        given=given._replace(start=task.start),
+        budget=budget,
+        objective=objective,
+        traced=traced,
+        dtype=dtype,
+        advice=advice,
+        is_number=[isinstance(leaf, numbers.Real) for leaf in leaves],
+    )
+
+
+def _traced(setting: Any, on_host: bool, *examples: Any) -> Any:
+    """Trace a projection, a proximal map or a schedule. Anything else passes."""
+    if not callable(setting):
+        return setting
+    try:
+        return trace(setting, *examples)
+    except Exception:  # a real fault shows again, in the first call with numbers
+        if not on_host:
+            raise
+        return Untraced(setting)
+
+
+def _check_for_host(task: Task, budget: Budget) -> None:
+    if _checks.is_traced((task, budget)) or _checks.under_jit():
+        raise ValueError(
+            "`jit=False` and AskTell run a Python loop, so they cannot be used under "
+            "jax.jit or jax.vmap. Call them outside."
+        )
+    if task.settings.get("mesh") is not None:
+        raise ValueError(
+            "`mesh` spreads a compiled objective over devices. With `jit=False`, pass "
+            "an `executor` instead."
+        )
