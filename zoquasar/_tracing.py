@@ -125,8 +125,8 @@ class _Reader:
             lines += [equation.primitive, parameters, inputs, define(equation.outvars)]
         return *lines, use(jaxpr.outvars)
 
-    def _parameter(self, value: Any) -> Hashable:
-        if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+    def _parameter(self, value: Any) -> Any:
+        if _is_jaxpr(value):
             if id(value) not in self._inner:
                 constants = tuple(map(self._array, getattr(value, "consts", ())))
                 inner = self.jaxpr(getattr(value, "jaxpr", value))
@@ -161,4 +161,8 @@ class _Reader:
 def _has_jaxpr(value: Any) -> bool:
     if isinstance(value, tuple):
         return any(map(_has_jaxpr, value))
+    return _is_jaxpr(value)
+
+
+def _is_jaxpr(value: Any) -> bool:
     return isinstance(value, core.ClosedJaxpr | core.Jaxpr)

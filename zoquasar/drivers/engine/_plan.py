@@ -18,7 +18,7 @@ from zoquasar._packed import Packed, pack
 from zoquasar._programs import bind
 from zoquasar._tracing import Traced
 from zoquasar.drivers.engine import _fused
-from zoquasar.drivers.engine._step import Carry, Job, Outlook
+from zoquasar.drivers.engine._step import Carry, Job, Outline, Outlook
 from zoquasar.drivers.engine._steppers import Compiled, OnNumPy
 from zoquasar.drivers.evaluators._cost import DEAR_BATCH, seconds_for
 from zoquasar.drivers.task._task import Untraced
@@ -48,7 +48,8 @@ class Plan:
         uncompilable = any(isinstance(x, Untraced) for x in jax.tree.leaves(task))
         may_use_numpy = uncompilable or not (placed or self._size > _MAX_NUMPY_SIZE)
         self._first: Any = self.on_numpy if may_use_numpy else Compiled(job)
-        self.start, self.outline = self._first.start
+        self.start: Any = self._first.start[0]
+        self.outline: Outline = self._first.start[1]
         self._job = job._replace(outline=self.outline)
         if self._mesh is not None:
             self.start = _fused.on_mesh(self.start, self._mesh)

@@ -233,7 +233,7 @@ class Run:
             index = CLOSING if end.use_last_iterate else int(winner)
             x, aux = self.point(index), at.journal[index][1]
         result = end.as_result(x, aux, self.point(CLOSING))
-        changes = {"value": float(end.value)}
+        changes: Any = {"value": float(end.value)}
         if traced is not None:
             aux = jax.tree.unflatten(jax.tree.structure(traced.graph.outputs[1]), aux)
             arrays = {"x": x, "value": end.value, "aux": aux, "last_x": result.last_x}
@@ -244,7 +244,7 @@ class Run:
     def _sum_up(self) -> tuple[Conclusion, Any]:
         """Conclude, counting a batch that was cut short. Also that batch's winner."""
         plan, _, outlook, _, _, journal, _ = self._at
-        values = np.full(plan.outline.counts[outlook.phase] + 1, np.nan)
+        values: Any = np.full(plan.outline.counts[outlook.phase] + 1, np.nan)
         for index, (output, _) in journal.items():  # CLOSING lands at the end
             values[index] = sum_of_squares(output) if plan.num_residuals else output
         (state, ledger), closed = self._scalars(), np.bool_(CLOSING in journal)

@@ -71,7 +71,8 @@ class OnNumPy:
 
     def tell(self, carry: Carry | Packed, phase: int, outputs: np.ndarray) -> Told:
         with on_numpy():
-            told, winner = self.solve.tell(*self._ask(carry, phase), outputs)
+            tree, request = self._ask(carry, phase)
+            told, winner = self.solve.tell(tree, request, outputs)
             # NumPy widens types where JAX does not.
             leaves, structure = jax.tree.flatten(told)
             told = jax.tree.unflatten(structure, map(_as_type, leaves, self._types))
