@@ -29,3 +29,17 @@ def data_folder():
     if not folder:
         pytest.skip("set ZOQUASAR_DATA to the folder of measured records")
     return Path(folder)
+
+
+@pytest.fixture
+def compilations():
+    """The names of the events in which XLA has compiled something."""
+    events = []
+
+    def listen(event, *args, **kwargs):
+        if "backend_compile" in event:
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

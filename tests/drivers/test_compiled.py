@@ -22,20 +22,6 @@ def bowl(x, centre=2.0):
     return ((x - centre) ** 2).sum()
 
 
-@pytest.fixture
-def compilations():
-    """The names of the events in which XLA has compiled something."""
-    events = []
-
-    def listen(event, *args, **kwargs):
-        if "backend_compile" in event:
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 @pytest.mark.parametrize(
     ("transform", "method"),
     [(zq.rm, zq.methods.RM), (zq.rm_armijo, zq.methods.ArmijoRM)],
@@ -124,20 +110,6 @@ def test_repeated_solves_compile_nothing_and_see_new_data(compilations):
     assert len(traces) == 30
     assert len(compilations) == first > 0
     assert len(jax.live_arrays()) <= live
-
-
-def test_data_that_the_objective_reads_from_outside_is_never_stale():
-    def loss(x):
-        return bowl(x, jnp.asarray(centre) + Config.shift)
-
-    class Config:
-        shift = np.float32(0)
-
-    for centre in (np.ones(3), np.full(3, 4.0), [1, 2, 3], [3, 2, 1]):
-        found = zq.minimize(loss, X0, method=RM).x
-        np.testing.assert_allclose(found, centre, atol=1e-4)
-    Config.shift = np.float32(1)
-    np.testing.assert_allclose(zq.minimize(loss, X0, method=RM).x, [4, 3, 2], atol=1e-4)
 
 
 @pytest.mark.parametrize(

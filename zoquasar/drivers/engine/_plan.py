@@ -19,7 +19,7 @@ from zoquasar._programs import bind
 from zoquasar._tracing import Traced
 from zoquasar.drivers.engine import _fused
 from zoquasar.drivers.engine._step import Carry, Job, Outline, Outlook
-from zoquasar.drivers.engine._steppers import Compiled, OnNumPy
+from zoquasar.drivers.engine._steppers import Compiled, OnNumPy, packed
 from zoquasar.drivers.evaluators._cost import DEAR_BATCH, seconds_for
 from zoquasar.drivers.task._task import Untraced
 
@@ -52,7 +52,7 @@ class Plan:
         self.outline: Outline = self._first.start[1]
         self._job = job._replace(outline=self.outline)
         if self._mesh is not None:
-            self.start = _fused.on_mesh(self.start, self._mesh)
+            self.start = _fused.on_mesh(packed(self.start), self._mesh)
 
         insists = objective is not None and (placed or self.outline.fuses)
         batch = 0.0 if objective is None or insists else self._batch_seconds(objective)

@@ -1,9 +1,11 @@
 """How long a traced objective takes on one core, judged from its operations alone."""
 
 import math
+import weakref
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend import core
 
 from zoquasar._tracing import Graph, Traced, trace
@@ -16,6 +18,9 @@ _FEW_POINTS = 32
 DEAR_BATCH = 1e-3  # seconds; beside that, Python and threads cost little
 _SHORTEST_PIECE = 2.5e-4  # seconds
 _SHARED_WORK = 0.25  # of a piece: what each repeats, however few points it has
+
+_BATCH_SECONDS: weakref.WeakKeyDictionary[Graph, dict[int, float]]
+_BATCH_SECONDS = weakref.WeakKeyDictionary()
 
 
 def seconds_for(graph: Graph) -> float:
@@ -32,14 +37,19 @@ def points_in_a_piece(objective: Traced, point: Any, count: int) -> int:
         return 1  # which spares compiling a batch
     if count * one < DEAR_BATCH:
         return count
-    shapes = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), point
-    )
-    step = jax.ShapeDtypeStruct((), "int32")
-    whole = seconds_for(trace(jax.vmap(objective, (0, None)), shapes, step).graph)
+    whole = _batch_seconds(objective, point, count)
     each = max((whole - one) / (count - 1), _OPERATION)
     rows = max((one - each) / _SHARED_WORK, _SHORTEST_PIECE) / each
     return math.ceil(count / max(count // math.ceil(rows), 1))
+
+
+def _batch_seconds(objective: Traced, point: Any, count: int) -> float:
+    known = _BATCH_SECONDS.setdefault(objective.graph, {})
+    if count not in known:
+        points = jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), point)
+        batch = trace(jax.vmap(objective, (0, None)), points, np.int32(0))
+        known[count] = seconds_for(batch.graph)
+    return known[count]
 
 
 def _seconds(jaxpr: Any) -> float:

@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
+
+from zoquasar._programs import bind
+from zoquasar._tracing import Traced, trace
 
 Flat = Callable[..., jax.Array]
 
@@ -18,15 +20,19 @@ def call_in_turns(function: Callable[[], jax.Array]) -> jax.Array:
     A batch of them gets neither. Other devices and derivatives see an ordinary `vmap`.
     """
     # Custom rules must be handed every traced value, and a user's step may hide some.
-    traced = jax.make_jaxpr(function)()
+    # Through `bind` the same computation gets the same rule, and so the same programs.
+    return bind(_tuned, trace(function))()
+
+
+def _tuned(traced: Traced) -> jax.Array:
+    graph = traced.graph
 
     def plain(*values: Any) -> jax.Array:
-        closed = jax.extend.core.ClosedJaxpr(traced.jaxpr, values)
-        return jax.extend.core.jaxpr_as_fun(closed)()[0]
+        return Traced(graph, list(values))()
 
     tuned = jax.custom_jvp(_with_turns(plain))
     tuned.defjvp(functools.partial(jax.jvp, plain))
-    return tuned(*traced.consts)
+    return tuned(*traced.data)
 
 
 def _with_turns(plain: Flat) -> Flat:

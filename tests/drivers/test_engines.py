@@ -1,0 +1,131 @@
+"""NumPy, the method compiled apart and the fused loop run one algorithm."""
+
+import functools
+import subprocess
+import sys
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import zoquasar as zq
+from zoquasar._arrays import on_numpy
+from zoquasar.drivers.evaluators import _traced
+from zoquasar.oracle import direction, key_data
+from zoquasar.oracle._directions import KINDS
+
+X0 = np.array([-1.2, 1.0, 0.5])
+assert_same = functools.partial(jax.tree.map, np.testing.assert_array_equal)
+
+
+def valley(x):
+    return 10 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2 + (x[2] - x[0]) ** 4
+
+
+def rollout(gains):
+    """Dear enough to be shared among the cores."""
+
+    def step(states, _):
+        return jnp.tanh(states * gains[0] + gains[1]), None
+
+    states = jax.lax.scan(step, jnp.linspace(0, 1, 2000), length=400)[0]
+    return jnp.mean((states - gains[2]) ** 2), {"gains": gains}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_directions_are_the_same_in_any_program(kind):
+    """In float32, a fused multiply-add would move them by 1e-8."""
+    like = {"a": np.zeros((3, 20)), "b": np.zeros(())}
+    draw = functools.partial(direction, kind, like, key_data(5), 7)
+    with on_numpy():
+        expected = draw(np.arange(70))
+    for compiled in (jax.jit(jax.vmap(draw)), jax.jit(lambda i: jax.lax.map(draw, i))):
+        found = compiled(np.arange(70))
+        jax.tree.map(
+            functools.partial(np.testing.assert_allclose, atol=1e-13), found, expected
+        )
+
+
+@pytest.mark.parametrize("jit", [True, False], ids=["fused", "apart"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        zq.methods.RM(0.002, num_directions=2),
+        zq.methods.ArmijoRM(),
+        zq.methods.Adaptive(),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+def test_a_change_of_engine_changes_nothing_but_rounding(
+    method, jit, monkeypatch, tmp_path, compilations
+):
+    solve = functools.partial(zq.minimize, valley, X0, method=method, jit=jit, tol=1e-9)
+    on_numpy_alone = solve(max_steps=8)
+    monkeypatch.setattr(type(method), "numpy_allowance", 5 * method.numpy_step_cost)
+    compilations.clear()
+    cold = solve(max_steps=8)
+    assert compilations
+    np.testing.assert_allclose(cold.last_x, on_numpy_alone.last_x, rtol=1e-5)
+    assert cold.num_evals == on_numpy_alone.num_evals
+    assert_same(solve(max_steps=8), cold)
+    for max_steps in (2, 4, 6, 8):
+        resumed = solve(max_steps=max_steps, checkpoint=tmp_path / "run")
+    assert_same(resumed, cold)
+
+
+def test_an_edited_objective_leaves_the_compiled_method_alone(compilations):
+    options = {"method": zq.methods.RM(0.002), "max_steps": 300, "jit": False}
+    zq.minimize(valley, X0, **options)
+    compilations.clear()
+    assert zq.minimize(lambda x: valley(x) + 1, X0, **options).value > 1
+    assert not compilations
+
+
+def test_a_dear_batch_is_shared_and_the_cores_change_no_bit(monkeypatch):
+    threads, in_thread = set(), _traced.OnCores._in_thread
+    method = zq.methods.RM(0.1, num_directions=7, smoothing=1e-3)
+    solve = functools.partial(zq.minimize, rollout, X0, method=method, has_aux=True)
+
+    def spy(*args):
+        threads.add(threading.get_ident())
+        return in_thread(*args)
+
+    monkeypatch.setattr(_traced.OnCores, "_in_thread", spy)
+    results = []
+    for cores in (1, 3):
+        threads.clear()
+        monkeypatch.setattr(_traced, "num_cores", lambda cores=cores: cores)
+        results.append(solve(max_steps=4))
+        assert (len(threads) > 1) == (cores > 1)
+    assert_same(*results)
+    assert_same(results[0].aux["gains"], results[0].x)
+    fused = jax.jit(lambda: solve(max_steps=4))()
+    np.testing.assert_allclose(results[0].last_x, fused.last_x, rtol=1e-9)
+
+
+def test_a_small_black_box_starts_no_backend_and_imports_nothing_slow():
+    script = """
+import sys, jax, zoquasar as zq
+assert zq.minimize(lambda x: ((x - 2) ** 2).sum(), [0, 0], jit=False).success
+assert zq.least_squares(lambda x: x - 2, [0, 0], bounds=(0, 1), jit=False).success
+assert not {"optax", "chex", "scipy.linalg", "tqdm"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 2)  # fails once a backend has started
+"""
+    finished = subprocess.run([sys.executable, "-c", script], capture_output=True)
+    assert finished.returncode == 0, finished.stderr.decode()
+
+
+def test_the_default_method_warns_of_a_huge_problem_before_any_work():
+    with pytest.raises(UserWarning, match=r"1,000,000 parameters.*zq\.rm"):
+        zq.minimize(lambda x: pytest.fail("evaluated"), np.zeros(10**6))
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16, jnp.float32])
+@pytest.mark.parametrize("method", [zq.methods.RM(0.1, num_directions=4), None])
+def test_narrow_types_are_kept_on_numpy(dtype, method, float32):
+    loss = lambda x: ((x.astype("float32") - 2) ** 2).sum()
+    result = zq.minimize(loss, jnp.ones(3, dtype), method=method, max_steps=40)
+    assert (result.x.dtype, result.last_x.dtype) == (dtype, dtype)
+    np.testing.assert_allclose(result.x.astype("float32"), 2, atol=0.3)
