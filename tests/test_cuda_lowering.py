@@ -63,6 +63,21 @@ def test_transformations(make):
     )
 
 
+def test_low_rank_probes_meet_in_products_with_a_shared_weight():
+    def loss(p):
+        image = jnp.ones((1, 5, 4, 4), jnp.float32)
+        x = jax.lax.conv(image, p["kernel"], (1, 1), "VALID", precision="highest")
+        return jnp.dot(x.reshape(-1, 6), p["matrix"], precision="highest").sum()
+
+    shapes = {"kernel": (6, 5, 3, 3), "matrix": (6, 7)}
+    params = {name: jnp.ones(shape, jnp.float32) for name, shape in shapes.items()}
+    estimate = zq.value_and_grad(loss, rank=2, shaping="ranks", num_directions=36)
+    program = for_cuda(lambda p: estimate(0, p), params)
+    assert not faults(program)
+    assert re.search(r"dot_general.*<37x4x6xf32>, tensor<6x7xf32>", program)
+    assert not re.search(r"<37x(\d+x)?(6x7|6x5x3x3)x", program)
+
+
 @pytest.mark.parametrize(
     ("method", "size"),
     [

@@ -23,7 +23,9 @@ def on_eight_devices():
     return json.loads(finished.stdout)
 
 
-@pytest.mark.parametrize("face", ["optax", "RM", "ArmijoRM", "vmap", "GaussNewton"])
+@pytest.mark.parametrize(
+    "face", ["rank", "optax", "RM", "ArmijoRM", "vmap", "GaussNewton"]
+)
 def test_eight_devices_give_the_iterates_of_one(on_eight_devices, face):
     alone, spread = on_eight_devices[face]
     assert np.abs(alone).max() > 0.01
@@ -70,3 +72,9 @@ def test_two_processes_give_the_iterates_of_one():
         found = json.loads(output.splitlines()[-1])
         assert found["devices"] == 2
         np.testing.assert_allclose(found["x"], alone.last_x, rtol=1e-9)
+
+
+@pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
+@pytest.mark.parametrize("face", ["rank", "rank, mesh"])
+def test_low_rank_probes_of_sharded_parameters(on_eight_devices, axis_type, face):
+    assert on_eight_devices[f"{axis_type}: {face}"][1] < 1e-9

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import orbax.checkpoint as ocp
+import pytest
 from flax import linen, nnx, serialization
 from flax.training.train_state import TrainState
 
@@ -113,3 +114,69 @@ def test_equinox():
     for _ in range(300):
         params, state = eqx_step(params, state)
     np.testing.assert_allclose(params.layers[0].weight[0], WEIGHTS, atol=1e-2)
+
+
+@pytest.mark.parametrize("rank", [None, 1])
+def test_an_equinox_model_as_it_is(rank):
+    layers = [
+        eqx.nn.MLP(2, 2, 3, 1, jnp.tanh, key=jax.random.key(0)),
+        eqx.nn.Dropout(0.1),
+    ]
+    model = eqx.nn.Sequential(layers)  # with a function, a rate and a flag for leaves
+    loss = lambda model: model(INPUTS[0], key=jax.random.key(1)).sum()
+    estimate = zq.value_and_grad(loss, num_directions=20_000, rank=rank)
+    _, grads = eqx.filter_jit(estimate)(0, model)
+    exact = eqx.filter_grad(loss)(model)
+    assert optax.tree.norm(exact) > 1
+    chex.assert_trees_all_close(grads, exact, atol=0.1)
+
+    opt = zq.rm(0.01, rank=rank)
+    update = eqx.filter_jit(opt.update)
+    updates, _ = update(None, opt.init(model), model, value_fn=loss)
+    assert loss(eqx.apply_updates(model, updates)) < loss(model)
+
+
+def test_flax_batch_norm_and_dropout(float32):
+    rngs = nnx.Rngs(0)
+    model = nnx.Sequential(
+        nnx.BatchNorm(2, momentum=0.5, rngs=rngs),
+        nnx.Dropout(0.5, rngs=rngs),
+        nnx.Linear(2, 2, rngs=rngs),
+    )
+    estimator = zq.estimate_gradient(num_directions=8, rank=1, smoothing=1e-3)
+    optimizer = nnx.Optimizer(
+        model, optax.chain(estimator, optax.sgd(0)), wrt=nnx.Param
+    )
+    loss = lambda model: jnp.mean((model(INPUTS + 1) - TARGETS) ** 2)
+
+    @nnx.jit
+    def nnx_step(model, optimizer):
+        graph, params, rest = nnx.split(model, nnx.Param, ...)
+        value_fn = lambda params: loss(nnx.merge(graph, params, rest, copy=True))
+        optimizer.update(model, params, value_fn=value_fn)
+        return loss(model)
+
+    values = []
+    for k in (1, 2):
+        values.append(nnx_step(model, optimizer))
+        state = optimizer.opt_state[0]
+        np.testing.assert_allclose(state.loss[...], values[-1], rtol=1e-5)
+        assert np.abs(state.slopes[...]).max() < 20  # another mask would give hundreds
+        mean = (1 - 0.5**k) * (INPUTS + 1).mean(axis=0)
+        np.testing.assert_allclose(model.layers[0].mean[...], mean, rtol=1e-5)
+    assert abs(values[0] - values[1]) > 0.01
+
+
+class Mixed(linen.Module):
+    @linen.compact
+    def __call__(self, tokens):
+        embedding = linen.Embed(7, 8)
+        x = linen.Conv(8, (3,))(embedding(tokens))
+        x += linen.MultiHeadDotProductAttention(2, use_bias=False)(linen.LayerNorm()(x))
+        return embedding.attend(linen.RNN(linen.OptimizedLSTMCell(8))(x)).sum()
+
+
+def test_flax_layers_form_no_weight():
+    tokens = jnp.array([[1, 5, 2]])
+    params = jax.eval_shape(Mixed().init, jax.random.key(0), tokens)
+    assert zq.formed_leaves(Mixed().apply, params, tokens) == {}

@@ -14,7 +14,7 @@ from zoquasar.drivers import (
     plot,
     scipy_method,
 )
-from zoquasar.oracle import value_and_grad
+from zoquasar.oracle import formed_leaves, value_and_grad
 
 if TYPE_CHECKING:
     from zoquasar import problems, systems, theory
@@ -34,6 +34,7 @@ __all__ = [
     "Status",
     "constraints",
     "estimate_gradient",
+    "formed_leaves",
     "least_squares",
     "methods",
     "minimize",

@@ -39,7 +39,14 @@ def gauss_newton(mesh):
     return zq.least_squares(lambda x: x - DATA, X0, method=method, max_steps=2).last_x
 
 
+def low_rank(mesh, x0=X0):
+    network = lambda w: jnp.tanh(DATA.T @ w).sum()
+    estimate = zq.value_and_grad(network, rank=1, mesh=mesh, **ORACLE)
+    return jax.jit(estimate)(0, x0)[1]
+
+
 faces = {
+    "rank": low_rank,
     "optax": lambda mesh: optax_step(mesh)(X0),
     "RM": rm,
     "ArmijoRM": lambda mesh: solve(
@@ -65,6 +72,7 @@ for axis_type in (AxisType.Auto, AxisType.Explicit):
     for suffix, mesh in [("", None), (", mesh", grid)]:
         for name, x, expected in [
             ("optax", optax_step(mesh)(sharded), found["optax"][0]),
+            ("rank", low_rank(mesh, sharded), found["rank"][0]),
             ("minimize", rm(mesh, sharded), found["RM"][0]),
         ]:
             error = np.abs(np.asarray(x) - expected).max()

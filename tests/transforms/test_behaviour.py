@@ -176,3 +176,49 @@ def test_a_line_search_projects_a_start_that_is_lower_than_the_whole_set():
     opt = zq.rm_armijo(projection=zq.constraints.box(-1, 0))
     path, _ = iterates(opt, bowl, 3, x=jnp.full(3, 0.5))
     assert path.max() <= 0
+
+
+@pytest.mark.parametrize("make", [zq.rm, zq.rm_armijo])
+def test_an_aux_is_dropped(make):
+    with_aux = lambda x: (bowl(x), {"note": "any object", "x": x})
+    np.testing.assert_array_equal(
+        iterates(make(0.1, has_aux=True), with_aux, 3)[0],
+        iterates(make(0.1), bowl, 3)[0],
+    )
+    with pytest.raises(TypeError, match="pass `has_aux=True`"):
+        iterates(make(0.1), with_aux, 1)
+    with pytest.raises(TypeError, match="must return a pair"):
+        iterates(make(0.1, has_aux=True), bowl, 1)
+
+
+@pytest.mark.parametrize("rank", [None, 1])
+@pytest.mark.parametrize(
+    "loss", [lambda x: np.asarray(x).sum(), lambda x: float(x.sum())]
+)
+def test_a_numpy_loss_is_sent_to_the_faces_that_take_one(loss, rank):
+    opt, x = zq.rm(0.1, rank=rank), jnp.ones((2, 2))
+    with pytest.raises(
+        jax.errors.JAXTypeError, match=r"minimize\(jit=False\).*AskTell"
+    ):
+        opt.update(None, opt.init(x), x, value_fn=loss)
+
+
+def test_updates_that_bfloat16_would_lose_are_warned_of_and_the_cure_works():
+    with pytest.warns(UserWarning, match="round away.*float32"):
+        zq.rm(1e-3).init(jnp.ones(10, jnp.bfloat16))
+    loss = lambda p: ((p.astype(jnp.bfloat16).astype(jnp.float32) - 1.25) ** 2).sum()
+    opt = zq.rm(1e-3, smoothing=0.02)
+    path, _ = iterates(opt, loss, 3000, jnp.ones(10, jnp.float32))
+    np.testing.assert_allclose(path[-1], 1.25, atol=0.02)
+
+
+def test_large_probes_go_one_at_a_time_to_the_same_estimate():
+    params = {"free": jnp.zeros(2**15), "frozen": jnp.ones(3)}
+    loss = lambda p: jnp.sin(p["free"]).sum() * p["frozen"].sum()
+    keywords = {"num_directions": 5, "mask": {"free": True, "frozen": False}}
+    alone, together = (
+        jax.jit(zq.value_and_grad(loss, chunk_size=size, **keywords))(0, params)[1]
+        for size in (None, 6)
+    )
+    np.testing.assert_allclose(alone["free"], together["free"], atol=1e-6)
+    assert not alone["frozen"].any()

@@ -24,7 +24,7 @@ class Search(NamedTuple):
     """A backtracking search from x along -B⁻¹g."""
 
     direction: Point  # B⁻¹g
-    mean_square_slope: jax.Array
+    mean_square_slope: jax.Array  # `Estimate.descent`; checkpoints hold this name
     rate: jax.Array
     trial: Point
     num_rejected: jax.Array
@@ -33,9 +33,7 @@ class Search(NamedTuple):
     def begin(
         cls, x: Point, estimate: Estimate, rate: Any, project: Project
     ) -> "Search":
-        search = cls(
-            estimate.natural_gradient, estimate.mean_square_slope, rate, x, xp.int32(0)
-        )
+        search = cls(estimate.natural_gradient, estimate.descent, rate, x, xp.int32(0))
         return search._aimed_from(x, project)
 
     def halved(self, x: Point, project: Project) -> "Search":
@@ -142,7 +140,9 @@ class ArmijoRM(OracleOptions, Method):
                 )
                 return State(progress, watch, search)
 
-            return Request(probes.count, probes.point, tell, probes.num_centres)
+            return Request(
+                probes.count, probes.point, tell, probes.num_centres, probes.evaluate
+            )
 
         def try_step(state: State) -> Request:
             x, value, search = state.progress.x, state.progress.value, state.search
@@ -163,4 +163,5 @@ class ArmijoRM(OracleOptions, Method):
 
             return Request.trial(search.trial, tell)
 
-        return Machine(init, [probe, try_step], self.chunk_size, self.mesh)
+        fuses = self.rank is not None
+        return Machine(init, [probe, try_step], self.chunk_size, self.mesh, fuses=fuses)

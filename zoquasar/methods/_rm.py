@@ -111,9 +111,12 @@ class RM(OracleOptions, Method):
                 last_good = _pytree.select(failed, state.last_good, x)
                 return State(progress, watch, last_good, failed_steps, failed)
 
-            return Request(probes.count, probes.point, tell, num_projected=1)
+            return Request(probes.count, probes.point, tell, 1, probes.evaluate)
 
-        return Machine(init, [probe], self.chunk_size, self.mesh, steps_blindly=True)
+        fuses = self.rank is not None
+        return Machine(
+            init, [probe], self.chunk_size, self.mesh, steps_blindly=True, fuses=fuses
+        )
 
 
 def apply_prox(prox: Any, x: Tree, rate: jax.Array, free: Tree | None) -> Tree:

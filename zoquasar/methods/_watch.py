@@ -61,7 +61,7 @@ def observe(
     `share` comes from `acting_share`. `penalised` says that there is a proximal map,
     which may rightly pull the value up, even from a minimum of zero.
     """
-    value, square = estimate.value, estimate.mean_square_slope
+    value, square = estimate.level, estimate.mean_square_slope
     window = -(-_WINDOW_PROBES // len(estimate.slopes))
     num_steps = watch.num_steps + xp.any(xp.isfinite(estimate.slopes))
     raw_sum, acting_sum = watch.raw_sum + square, watch.acting_sum + share * square

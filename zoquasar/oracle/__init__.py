@@ -5,7 +5,9 @@ Internal: the public face is `zoquasar.value_and_grad` and the oracle keywords.
 
 from zoquasar.oracle._directions import direction
 from zoquasar.oracle._evaluate import chunk_for, evaluate
+from zoquasar.oracle._formed_leaves import formed_leaves
 from zoquasar.oracle._keys import key_data, objective_key
+from zoquasar.oracle._model import split_model
 from zoquasar.oracle._objective import (
     as_scalar,
     check_scalar,
@@ -19,6 +21,7 @@ from zoquasar.oracle._options import (
     ScalarOrSchedule,
     at_step,
     check_evaluation,
+    lost_update_advice,
     rounding_advice,
 )
 from zoquasar.oracle._probes import Estimate, Oracle, Probes, fit_mask
@@ -40,11 +43,14 @@ __all__ = [
     "estimate_at",
     "evaluate",
     "fit_mask",
+    "formed_leaves",
     "is_real",
     "key_data",
+    "lost_update_advice",
     "objective_key",
     "rounding_advice",
     "split_aux",
+    "split_model",
     "value_and_grad",
     "wants_key",
 ]

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -38,19 +37,34 @@ def chunk_for(chunk_size: int | None, bytes_each: int) -> int:
     return max(budget // max(bytes_each, 1), 1)
 
 
-def _footprint(function: Callable[[jax.Array], Any]) -> int:
-    """Roughly the bytes that one evaluation holds: its largest few arrays."""
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
-    def largest(jaxpr: Any) -> int:
-        own = [
+
+def _footprint(function: Callable[[jax.Array], Any]) -> int:
+    """Roughly the bytes that one evaluation holds alone: its largest few arrays."""
+    return 2 * _largest_varying(jax.make_jaxpr(function)(jnp.int32(0)).jaxpr, [True])
+
+
+def _largest_varying(jaxpr: Any, inputs_vary: list[bool]) -> int:
+    """Leaves out what all points share, such as a transposed weight."""
+    # A loop or a branch takes the last of its equation's inputs.
+    pairs = zip(jaxpr.invars[::-1], inputs_vary[::-1], strict=False)
+    varying, sizes = {id(var) for var, varies in pairs if varies}, [0]
+    for equation in jaxpr.eqns:
+        varies = [id(var) in varying for var in equation.invars]
+        if not any(varies):
+            continue
+        varying.update(map(id, equation.outvars))
+        sizes += [
             math.prod(var.aval.shape) * var.aval.dtype.itemsize
-            for equation in jaxpr.eqns
             for var in equation.outvars
             if hasattr(var.aval, "dtype")
         ]
-        return max([0, *own, *map(largest, jax.extend.core.subjaxprs(jaxpr))])
-
-    return 2 * largest(jax.make_jaxpr(function)(jnp.int32(0)).jaxpr)
+        for param in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(param, "eqns"):
+                sizes.append(_largest_varying(getattr(param, "jaxpr", param), varies))
+    return max(sizes)
 
 
 def _in_chunks(

@@ -11,6 +11,11 @@ import numpy as np
 
 from zoquasar import _pytree
 
+_UNTRACEABLE = (
+    "JAX cannot trace the loss. If it is not written in JAX, use "
+    "`zoquasar.minimize(jit=False)` or `zoquasar.AskTell`."
+)
+
 
 def wants_key(objective: Callable[..., Any], num_positional: int) -> bool:
     """Does the objective name a parameter `key` that the caller has not filled?"""
@@ -24,6 +29,20 @@ def wants_key(objective: Callable[..., Any], num_positional: int) -> bool:
     if key.kind is key.POSITIONAL_OR_KEYWORD:
         return list(parameters).index("key") >= num_positional
     return key.kind is key.KEYWORD_ONLY
+
+
+def traceable(loss: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The loss, with advice in the error if JAX cannot trace it."""
+
+    def call(params: Any) -> Any:
+        try:
+            return loss(params)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            # Of JAX's own class, for those who catch that.
+            error.args = (f"{_UNTRACEABLE}\n\n{error}",)
+            raise
+
+    return call
 
 
 def split_aux(output: Any, has_aux: bool) -> tuple[Any, Any]:

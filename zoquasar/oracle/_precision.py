@@ -25,7 +25,7 @@ def factorise(precision: Any, params: Tree, free: Tree | None) -> Factor:
     if precision is None:
         return Factor(lambda z: z, lambda z: z)
     n = _pytree.size(params)
-    if _is_matrix(precision, params):
+    if is_matrix(precision, params):
         if n > _MAX_DENSE_SIZE:
             raise ValueError(
                 f"A dense `precision` is limited to {_MAX_DENSE_SIZE:,} parameters, "
@@ -36,7 +36,7 @@ def factorise(precision: Any, params: Tree, free: Tree | None) -> Factor:
     return _diagonal(_pytree.spread("precision", precision, params, 1.0), params)
 
 
-def _is_matrix(precision: Any, params: Tree) -> bool:
+def is_matrix(precision: Any, params: Tree) -> bool:
     if isinstance(precision, list) and jax.tree_util.all_leaves([params]):
         precision = np.asarray(precision)
     return getattr(precision, "shape", None) == (_pytree.size(params),) * 2

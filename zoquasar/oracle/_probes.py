@@ -5,6 +5,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,16 +14,23 @@ import numpy as np
 from zoquasar import _checks, _pytree
 from zoquasar._arrays import xp
 from zoquasar._pytree import Tree
+from zoquasar.oracle import lowrank
 from zoquasar.oracle._directions import direction
-from zoquasar.oracle._evaluate import chunk_for
+from zoquasar.oracle._evaluate import chunk_for, on_cpu
 from zoquasar.oracle._options import OracleOptions, at_step
-from zoquasar.oracle._precision import factorise
+from zoquasar.oracle._precision import factorise, is_matrix
+from zoquasar.oracle._shaping import standard_ranks, typical_size
+
+# On a CPU, points from this size on are fastest one at a time, in the cache.
+_LARGE_POINT_BYTES = 2**17
 
 
 class Estimate(NamedTuple):
     value: jax.Array  # f(x)
     slopes: jax.Array  # along each direction; NaN where an evaluation failed
-    mean_square_slope: jax.Array  # of the others; 0 if there is none
+    mean_square_slope: jax.Array  # of the others, or 0; with `shaping`, their median
+    descent: jax.Array  # how fast f falls along -B⁻¹g, by the slopes
+    level: jax.Array  # f(x), or with `shaping` the lowest value: no high outlier
     gradient: Tree  # g, in the working type
     natural_gradient: Tree  # B⁻¹g
 
@@ -39,6 +47,19 @@ def fit_mask(mask: Any, params: Tree) -> Tree | None:
         return part.astype(bool) & _pytree.is_float(leaf)
 
     return jax.tree.map(fit, _pytree.spread("mask", mask, params, True), params)
+
+
+def _simplified(mask: Any) -> Any:
+    if _checks.is_traced(mask) or (np.any(mask) and not np.all(mask)):
+        return mask
+    return bool(np.all(mask))
+
+
+def _where_free(mask: Any, moved: Any, fixed: Any) -> Any:
+    """A frozen leaf stays the very same array, so that all probes share it."""
+    if isinstance(mask, bool):
+        return moved if mask else fixed
+    return xp.where(mask, moved, fixed)
 
 
 class Oracle:
@@ -60,9 +81,24 @@ class Oracle:
                     "The parameters must be real. Store the real and imaginary parts "
                     "of a complex leaf as two leaves."
                 )
+        if options.rank is not None and is_matrix(options.precision, params):
+            raise ValueError(
+                "`rank` cannot be combined with a dense `precision`, which mixes all "
+                "entries. Give its diagonal, as a tree like the parameters."
+            )
         self.options, self.key, self.free = options, key, free
         self.factor = factorise(options.precision, params, free)
         self.dtype = _pytree.working_dtype(params)
+        # For each leaf: True or False if all of it is known to be free or frozen.
+        self.masks = jax.tree.map(
+            _simplified, jax.tree.map(lambda _: True, params) if free is None else free
+        )
+        pairs = zip(jax.tree.leaves(params), jax.tree.leaves(self.masks), strict=True)
+        self.moving_bytes = _pytree.num_bytes([x for x, m in pairs if m is not False])
+        self.chunk_size = options.chunk_size
+        large = options.rank is None and self.moving_bytes >= _LARGE_POINT_BYTES
+        if self.chunk_size is None and large and on_cpu():
+            self.chunk_size = 1
 
     def probes(self, x: Tree, step: Any, value: jax.Array | None = None) -> "Probes":
         """The batch of one step. It starts with x itself, unless f(x) is given."""
@@ -101,38 +137,69 @@ class Probes:
         return self.num_centres + sides * self.oracle.options.num_directions
 
     def point(self, index: jax.Array) -> Tree:
-        probe = index - self.num_centres
-        mirrored = probe >= self.oracle.options.num_directions
+        return lowrank.formed(self._displaced(index))
+
+    def evaluate(
+        self, function: Callable[[Tree], Any], index: jax.Array, *listener: Any
+    ) -> Any:
+        """`function(point(index))` in JAX, with no copy of a matrix of low rank."""
+        return lowrank.run_factored(function, self._displaced(index), *listener)
+
+    def _displaced(self, index: jax.Array) -> Tree:
+        oracle, probe = self.oracle, index - self.num_centres
+        mirrored = probe >= oracle.options.num_directions
         length = xp.where(mirrored, -self.smoothing, self.smoothing)
-        u = self.oracle.factor.to_direction(self._white(index))
+        if oracle.options.rank is not None:
+            return self._factored(xp.where(probe < 0, 0, length), self._white(index))
+        u = oracle.factor.to_direction(self._white(index))
         # Ending on a select makes XLA build the point in one pass. Otherwise a sum in
         # the objective takes over part of the draw, and stores several arrays for it.
         moved = _pytree.select(probe < 0, self.x, _pytree.add_scaled(self.x, length, u))
-        if self.oracle.free is None:
-            return moved
-        return jax.tree.map(xp.where, self.oracle.free, moved, self.x)
+        return jax.tree.map(_where_free, oracle.masks, moved, self.x)
+
+    def _factored(self, length: jax.Array, terms: Tree) -> Tree:
+        oracle = self.oracle
+
+        def displace(path: Any, leaf: Any, term: Any, mask: Any, spread: Any) -> Any:
+            if mask is False:
+                return leaf
+            shared = [] if oracle.options.precision is None else [spread]
+            shared += [] if mask is True else [mask]
+            return lowrank.displaced(path, leaf, term, length, shared)
+
+        spreads = oracle.factor.to_direction(jax.tree.map(lambda _: 1.0, self.x))
+        return jax.tree.map_with_path(displace, self.x, terms, oracle.masks, spreads)
 
     def estimate(self, values: jax.Array) -> Estimate:
         """Failed evaluations are left out of the mean."""
         assert values.shape == (self.count,)
-        t = self.oracle.options.num_directions
         value = values[0] if self.known_value is None else self.known_value
-        probed, smoothing = (
-            values[self.num_centres :],
-            self.smoothing.astype(value.dtype),
-        )
-        if self.oracle.options.difference == "forward":
-            slopes = (probed - value) / smoothing
-        else:
-            slopes = (probed[:t] - probed[t:]) / (2 * smoothing)
+        probed = values[self.num_centres :]
+        t = self.oracle.options.num_directions
+        forward = self.oracle.options.difference == "forward"
+        rises = probed - value if forward else (probed[:t] - probed[t:]) / 2
+        slopes = rises / self.smoothing.astype(value.dtype)
         usable = xp.isfinite(slopes)
+        num_usable = xp.maximum(xp.sum(usable, dtype=value.dtype), 1)
         kept = xp.where(usable, slopes, 0)
-        weights = kept / xp.maximum(xp.sum(usable, dtype=value.dtype), 1)
+        if self.oracle.options.shaping is None:
+            weights, level = kept / num_usable, value
+            descent = mean_square = xp.sum(weights * kept)
+        else:
+            seen = xp.append(probed, value)
+            ranks = standard_ranks(seen if forward else probed)
+            ranks = ranks[:t] if forward else (ranks[:t] - ranks[t:]) / 2
+            weights = xp.where(usable, ranks, 0) / num_usable
+            level = xp.min(xp.where(xp.isfinite(seen), seen, value))
+            descent = typical_size(kept)
+            mean_square = descent**2
         white = self._weighted_sum(weights)
         return Estimate(
             value=value,
             slopes=xp.where(usable, slopes, xp.nan),
-            mean_square_slope=xp.sum(weights * kept),
+            mean_square_slope=mean_square,
+            descent=descent,
+            level=level,
             gradient=self.oracle.factor.to_gradient(white),
             natural_gradient=self.oracle.factor.to_direction(white),
         )
@@ -155,40 +222,54 @@ class Probes:
         which = xp.maximum(index - first, 0)
         t = oracle.options.num_directions
         which = xp.where(which < t, which, which - t)
-        kind = oracle.options.directions
-        return direction(kind, self.x, oracle.key, self.step, which, oracle.free)
+        kind, rank = oracle.options.directions, oracle.options.rank
+        if rank is None:
+            return direction(kind, self.x, oracle.key, self.step, which, oracle.free)
+        return lowrank.low_rank_direction(
+            kind, rank, self.x, oracle.key, self.step, which
+        )
 
     def _weighted_sum(self, weights: jax.Array) -> Tree:
-        def add(total: Tree, block: tuple[jax.Array, jax.Array]) -> tuple[Tree, None]:
-            indices, factors = block
-            return jax.tree.map(
-                lambda running, z: running + _combine_rows(factors.astype(z.dtype), z),
-                total,
-                xp.vmap(self._white)(indices),
-            ), None
+        oracle, t, first = self.oracle, len(weights), self.num_centres
+        rank = oracle.options.rank
+        combine = _combine_rows if rank is None else lowrank.weighted_sum
+
+        def add(total: Tree, indices: jax.Array, factors: jax.Array) -> Tree:
+            def add_leaf(running: Any, rows: Any, mask: Any) -> Any:
+                if mask is False:
+                    return running
+                return _where_free(mask, running + combine(factors, rows), running)
+
+            white = self._white if xp.is_numpy else jax.vmap(self._white)
+            return jax.tree.map(add_leaf, total, white(indices), oracle.masks)
 
         zero = jax.tree.map(
             lambda leaf: xp.zeros_like(leaf, _pytree.working_dtype(leaf)), self.x
         )
-        t, first = len(weights), self.num_centres
-        if xp.is_numpy:
-            return jax.tree.map(
-                lambda z: (z[first : first + t].T @ weights.astype(z.dtype)).T,
-                self._every_white,
-            )
-        chunk = chunk_for(self.oracle.options.chunk_size, _pytree.num_bytes(zero))
-        if chunk >= self.count:
+        if rank is None:
+            chunk = chunk_for(oracle.chunk_size, _pytree.num_bytes(zero))
+        else:  # factors are small, and each chunk costs a pass over all the weights
+            chunk = chunk_for(None, lowrank.bytes_to_sum(self.x, rank))
+        if (
+            (rank is None or self.count <= t + 1)
+            and chunk >= self.count
+            and not xp.is_numpy
+        ):
             # The indices of the whole batch, so that XLA draws the directions once.
             padded = xp.pad(weights, (first, self.count - first - t))
-            return add(zero, (xp.arange(self.count, dtype=xp.int32), padded))[0]
-        chunk = min(chunk, t)
+            return add(zero, xp.arange(self.count, dtype=xp.int32), padded)
+        if chunk >= t or xp.is_numpy:
+            return add(zero, first + xp.arange(t, dtype=xp.int32), weights)
         padded = xp.pad(weights, (0, -t % chunk))
         indices = first + xp.arange(len(padded), dtype=xp.int32)
         blocks = indices.reshape(-1, chunk), padded.reshape(-1, chunk)
-        return jax.lax.scan(add, zero, blocks)[0]
+        return jax.lax.scan(lambda s, block: (add(s, *block), None), zero, blocks)[0]
 
 
 def _combine_rows(factors: jax.Array, rows: jax.Array) -> jax.Array:
+    factors = factors.astype(rows.dtype)
+    if xp.is_numpy:  # quicker than its tensordot
+        return (rows.T @ factors).T
     if len(factors) <= 4:  # fuses with its neighbours, as a matrix product cannot
         return sum(
             (factors[i] * rows[i] for i in range(1, len(factors))), factors[0] * rows[0]

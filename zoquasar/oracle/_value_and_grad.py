@@ -1,5 +1,6 @@
 """The oracle as a stand-in for `jax.value_and_grad`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,8 @@ from zoquasar import _checks, _pytree
 from zoquasar._pytree import Tree
 from zoquasar.oracle._evaluate import evaluate
 from zoquasar.oracle._keys import key_data, objective_key
-from zoquasar.oracle._objective import as_scalar, split_aux, wants_key
+from zoquasar.oracle._model import split_model
+from zoquasar.oracle._objective import as_scalar, split_aux, traceable, wants_key
 from zoquasar.oracle._options import OracleOptions
 from zoquasar.oracle._probes import Estimate, Oracle, fit_mask
 
@@ -29,7 +31,9 @@ def value_and_grad(
 
     Returns:
         A function `(key, params, /, *args, **kwargs) -> (value, grads)`, or
-        `((value, aux), grads)`. Give it a new key at each call.
+        `((value, aux), grads)`. Give it a new key at each call. Leaves that are not
+        floats are held fixed: `grads` has zeros for such arrays, and None for functions
+        and other settings.
 
     Examples:
         >>> estimate = zq.value_and_grad(lambda x: 3 * x.sum(), num_directions=10_000)
@@ -51,18 +55,17 @@ def value_and_grad(
         words = key_data(key)
         if "key" not in kwargs and wants_key(loss, 1 + len(args)):
             kwargs["key"] = objective_key(words, 0)
+        params, join = split_model(params)
         params = jax.tree.map(jnp.asarray, params)
-        if (
-            not all(map(_pytree.is_float, jax.tree.leaves(params)))
-            and options.mask is None
-        ):
+        leaves = jax.tree.leaves(params)
+        if leaves and options.mask is None and not any(map(_pytree.is_float, leaves)):
             raise TypeError(
-                "`params` has an integer leaf, which has no gradient. Convert it to "
-                "floats, or freeze it with `mask`."
+                "`params` has only integer leaves, which have no gradient. Convert "
+                "them to floats."
             )
         found, aux = estimate_at(
             Oracle(options, params, words, fit_mask(options.mask, params)),
-            lambda x: split_aux(loss(x, *args, **kwargs), has_aux),
+            lambda x: split_aux(loss(join(x), *args, **kwargs), has_aux),
             params,
             step=0,
         )
@@ -78,10 +81,13 @@ def estimate_at(
     """Probe an objective that returns (value, aux). The aux returned is that of x."""
     probes = oracle.probes(x, step)
 
-    def at_probe(index: jax.Array) -> tuple[jax.Array, Any]:
-        value, aux = objective(probes.point(index))
+    @traceable
+    def as_arrays(point: Tree) -> tuple[jax.Array, Any]:
+        value, aux = objective(point)
         return as_scalar(value), jax.tree.map(jnp.asarray, aux)
 
-    options = oracle.options
-    values, aux = evaluate(at_probe, probes.count, options.chunk_size, options.mesh)
+    at_probe = functools.partial(probes.evaluate, as_arrays)
+    values, aux = evaluate(
+        at_probe, probes.count, oracle.chunk_size, oracle.options.mesh
+    )
     return probes.estimate(values), jax.tree.map(lambda leaf: leaf[0], aux)

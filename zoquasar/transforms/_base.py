@@ -23,6 +23,8 @@ from zoquasar.oracle import (
     key_data,
     objective_key,
     rounding_advice,
+    split_aux,
+    split_model,
     wants_key,
 )
 
@@ -70,9 +72,14 @@ def transformation(
     make_options: Callable[..., OracleOptions],
     num_directions: Any,
     key: Any,
+    has_aux: bool,
     finish: Callable[[Any, Step], Tree],
+    advise: Callable[[Tree], str] = lambda params: "",
 ) -> optax.GradientTransformationExtraArgs:
-    """Estimate the gradient, and let `finish(options, step)` turn it into updates."""
+    """Estimate the gradient, and let `finish(options, step)` turn it into updates.
+
+    `init` warns with what `advise(params)` says.
+    """
     words = key_data(key)
     # inject_hyperparams turns ints into tracers, but the state's shape has the count.
     injected = _checks.is_traced(num_directions)
@@ -80,7 +87,9 @@ def transformation(
 
     def init(params: Tree) -> OracleState:
         count = _checks.count("num_directions", num_directions)
-        if advice := rounding_advice(fixed_options, params, fixed_options.mask):
+        params, _ = split_model(params)
+        advice = rounding_advice(fixed_options, params, fixed_options.mask)
+        if advice := advice or advise(params):
             warnings.warn(advice, stacklevel=2)
         dtype = _pytree.working_dtype(params)
         return OracleState(
@@ -101,11 +110,16 @@ def transformation(
         del updates
         _check_call(params, value_fn)
         assert value_fn is not None
+        params, join = split_model(params)
         x = jax.tree.map(jnp.asarray, params)
         options = fixed_options
         if injected:
             options = make_options(num_directions=len(state.slopes))
-        objective = _with_keywords(value_fn, extra_args, state)
+        loss = _with_keywords(value_fn, extra_args, state)
+
+        def objective(point: Tree) -> Any:
+            return split_aux(loss(join(point)), has_aux)[0]
+
         free = fit_mask(options.mask, x)
         oracle = Oracle(options, x, state.key, free)
         estimate, _ = estimate_at(

@@ -15,10 +15,13 @@ from zoquasar.transforms._base import transformation
 def estimate_gradient(
     *,
     key: Any = 0,
+    has_aux: bool = False,
     smoothing: optax.ScalarOrSchedule | None = None,
     num_directions: int = 1,
     difference: str = "forward",
     directions: str = "gaussian",
+    rank: int | None = None,
+    shaping: str | None = None,
     precision: Any = None,
     mask: Any = None,
     chunk_size: int | None = None,
@@ -40,6 +43,8 @@ def estimate_gradient(
 
     Args:
         key: An int or a JAX key. Direction i of step k depends only on (key, k, i).
+        has_aux: Whether the loss returns a pair `(value, aux)`. The aux is dropped;
+            `value_and_grad` returns it.
         smoothing: mu, a number or a schedule. None picks one that suits the type and
             size of the parameters.
         num_directions: t. A step costs t + 1 evaluations.
@@ -47,12 +52,19 @@ def estimate_gradient(
             costs 2t + 1 evaluations and is exact on a quadratic.
         directions: "gaussian", "orthogonal", "sphere" or "rademacher". All have
             E uuᵀ = B⁻¹, but the paper's theorems cover Gaussian ones only.
+        rank: r, to probe each matrix along PQᵀ/√r, for random P and Q of r columns.
+            Products with the matrix then need no copy of it, which is far faster for
+            a network. Still E uuᵀ = B⁻¹, but the theorems do not cover it.
+        shaping: "ranks" replaces each slope by the rank of its value within the step,
+            scaled to variance 1, so that outliers do no harm. The mean of g then has a
+            length of about 1, whatever the size of the loss, its slope and mu.
         precision: B, as a tree of diagonal entries or as one n × n matrix over the
             flattened leaves. It shapes the probes and does not precondition.
         mask: A tree of booleans, or a prefix of one. False entries are neither probed
             nor moved.
-        chunk_size: How many probes exist at once. None keeps a batch to about 256 MB
-            on a CPU, and to an eighth of the memory on other devices.
+        chunk_size: How many probes exist at once. None keeps a batch to an eighth of
+            a device's memory. On a CPU it allows 256 MB, but takes large probes of
+            full rank one at a time, which is faster.
         mesh: Devices to spread the probes over: along its axis "probes" if it has one,
             else along all.
 
@@ -71,11 +83,13 @@ def estimate_gradient(
         smoothing=smoothing,
         difference=difference,
         directions=directions,
+        rank=rank,
+        shaping=shaping,
         precision=precision,
         mask=mask,
         chunk_size=chunk_size,
         mesh=mesh,
     )
     return transformation(
-        options, num_directions, key, lambda _, step: step.estimate.gradient
+        options, num_directions, key, has_aux, lambda _, step: step.estimate.gradient
     )

@@ -10,7 +10,7 @@ import optax
 from zoquasar import _checks, _pytree
 from zoquasar._pytree import Tree
 from zoquasar.methods._rm import RM, apply_prox
-from zoquasar.oracle import at_step
+from zoquasar.oracle import at_step, lost_update_advice
 from zoquasar.transforms._base import Step, transformation
 
 
@@ -20,10 +20,13 @@ def rm(
     projection: Callable[[Tree], Tree] | None = None,
     prox: Callable[[Tree, Any], Tree] | None = None,
     key: Any = 0,
+    has_aux: bool = False,
     smoothing: optax.ScalarOrSchedule | None = None,
     num_directions: int = 1,
     difference: str = "forward",
     directions: str = "gaussian",
+    rank: int | None = None,
+    shaping: str | None = None,
     precision: Any = None,
     mask: Any = None,
     chunk_size: int | None = None,
@@ -79,9 +82,12 @@ def rm(
         smoothing=smoothing,
         difference=difference,
         directions=directions,
+        rank=rank,
+        shaping=shaping,
         precision=precision,
         mask=mask,
         chunk_size=chunk_size,
         mesh=mesh,
     )
-    return transformation(options, num_directions, key, finish)
+    advise = functools.partial(lost_update_advice, learning_rate, mask)
+    return transformation(options, num_directions, key, has_aux, finish, advise)

@@ -20,10 +20,13 @@ def rm_armijo(
     *,
     projection: Callable[[Tree], Tree] | None = None,
     key: Any = 0,
+    has_aux: bool = False,
     smoothing: optax.ScalarOrSchedule | None = None,
     num_directions: int = 1,
     difference: str = "forward",
     directions: str = "gaussian",
+    rank: int | None = None,
+    shaping: str | None = None,
     precision: Any = None,
     mask: Any = None,
     chunk_size: int | None = None,
@@ -76,9 +79,11 @@ def rm_armijo(
         smoothing=smoothing,
         difference=difference,
         directions=directions,
+        rank=rank,
+        shaping=shaping,
         precision=precision,
         mask=mask,
         chunk_size=chunk_size,
         mesh=mesh,
     )
-    return transformation(options, num_directions, key, finish)
+    return transformation(options, num_directions, key, has_aux, finish)

@@ -1,0 +1,65 @@
+"""Where a loss makes `rank=` slow."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend import source_info_util
+
+from zoquasar import _checks
+from zoquasar._pytree import Tree
+from zoquasar.oracle._keys import key_data, objective_key
+from zoquasar.oracle._model import split_model
+from zoquasar.oracle._objective import traceable, wants_key
+from zoquasar.oracle._options import OracleOptions
+from zoquasar.oracle._probes import Oracle, fit_mask
+
+
+def formed_leaves(
+    loss: Callable[..., Any], params: Tree, /, *args: Any, **kwargs: Any
+) -> dict[str, list[str]]:
+    """The matrices that `rank=` has to form for each probe, and at which operations.
+
+    A product with W + abᵀ needs no copy of W. An operation such as `tanh(W)` does,
+    which is correct but slow for a large W. The loss is only traced.
+
+    Args:
+        loss: A function `loss(params, *args, **kwargs)`.
+        params: The parameters.
+        *args: For the loss.
+        **kwargs: For the loss.
+
+    Returns:
+        For the path of each such leaf, the operations with their files and lines.
+
+    Examples:
+        >>> def loss(p, x):
+        ...     return (x @ p["first"] @ jnp.tanh(p["second"])).sum()
+        >>> params = {"first": jnp.eye(3), "second": jnp.eye(3)}
+        >>> for leaf, places in zq.formed_leaves(loss, params, jnp.ones(3)).items():
+        ...     print(leaf, places[0].split()[0])
+        ['second'] tanh
+    """
+    _checks.function("loss", loss, "of the parameters")
+    arrays, join = split_model(params)
+    words = key_data(0)
+    if "key" not in kwargs and wants_key(loss, 1 + len(args)):
+        kwargs["key"] = objective_key(words, 0)
+    found: dict[str, list[str]] = {}
+
+    def note(value: Any, equation: Any) -> None:
+        if equation is None:  # returned in an aux, and so not part of the value
+            return
+        where = source_info_util.summarize(equation.source_info)
+        place = f"{equation.primitive.name} at {where}"
+        for name in value.names:
+            if place not in found.setdefault(name, []):
+                found[name].append(place)
+
+    def probe(x: Tree) -> None:
+        oracle = Oracle(OracleOptions(rank=1), x, words, fit_mask(None, x))
+        objective = traceable(lambda x: loss(join(x), *args, **kwargs))
+        oracle.probes(x, 0).evaluate(objective, jax.numpy.int32(1), note)
+
+    jax.eval_shape(probe, arrays)
+    return found
