@@ -2,6 +2,8 @@
 
 import importlib
 import operator
+import sys
+import warnings
 from collections.abc import Collection
 from types import ModuleType
 from typing import Any
@@ -66,6 +68,15 @@ def function(name: str, value: Any, form: str) -> None:
     if not callable(value):
         hint = f" {STATIC_ARGS_HINT}" if isinstance(value, jax.Array) else ""
         raise TypeError(f"`{name}` must be a function {form}, but got {value!r}.{hint}")
+
+
+def warn(message: str) -> None:
+    """Warn at the line where the user called the library, however deep this is."""
+    frame, level = sys._getframe(), 1
+    inside = ("zoquasar.", "contextlib")
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def optional_module(name: str, extra: str) -> ModuleType:

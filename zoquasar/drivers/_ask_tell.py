@@ -33,7 +33,7 @@ class AskTell:
         x0: Any,
         method: Method | None = None,
         *,
-        bounds: tuple[Any, Any] | None = None,
+        bounds: Any = None,
         projection: Callable[[Tree], Tree] | None = None,
         scale: Any = None,
         mask: Any = None,

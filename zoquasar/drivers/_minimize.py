@@ -28,7 +28,7 @@ def minimize(
     args: Any = (),
     *,
     method: Method | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     projection: Callable[[Tree], Tree] | None = None,
     scale: Any = None,
     mask: Any = None,
@@ -44,6 +44,9 @@ def minimize(
     jit: bool = True,
     vectorized: bool = False,
     executor: Executor | None = None,
+    workers: int | None = None,
+    timeout: float | None = None,
+    catch: type[BaseException] | tuple[type[BaseException], ...] = (),
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Minimise `fun(x, *args)` from its values alone.
@@ -61,7 +64,8 @@ def minimize(
             `fun` reads, so new ones compile nothing. Ints and strings are compiled in.
         method: One of `zoquasar.methods`. By default, `Adaptive()`.
         bounds: `(lower, upper)`, each a scalar or a tree like `x0`, with None for no
-            limit. No evaluation lies outside. Equal bounds freeze an entry.
+            limit; a `scipy.optimize.Bounds`; or `{name: (lower, upper)}` for some keys
+            of a dict. No evaluation lies outside. Equal bounds freeze an entry.
         projection: A function `params -> params` onto a convex set, such as those in
             `zoquasar.constraints`. The result lies in the set; probes may not.
         scale: The typical size of each entry. The method works on x / scale.
@@ -84,6 +88,11 @@ def minimize(
             new first axis. It returns one value for each.
         executor: With `jit=False`, a `concurrent.futures.Executor` for each batch. The
             result is the same as without it.
+        workers: With `jit=False`, evaluate in this many processes, which the solve
+            starts and ends; -1 for one a core. If one dies, its point has failed.
+        timeout: Seconds after which a call has failed, not counting time in a queue.
+            With `workers` it is killed. With an `executor` it is abandoned to run on.
+        catch: With `jit=False`, exception types that count as a failed evaluation.
         checkpoint: A file to keep the state in. The same call again resumes from it.
 
     Examples:
@@ -114,7 +123,7 @@ def least_squares(
     args: Any = (),
     *,
     method: Method | None = None,
-    bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
     projection: Callable[[Tree], Tree] | None = None,
     scale: Any = None,
     mask: Any = None,
@@ -130,6 +139,9 @@ def least_squares(
     jit: bool = True,
     vectorized: bool = False,
     executor: Executor | None = None,
+    workers: int | None = None,
+    timeout: float | None = None,
+    catch: type[BaseException] | tuple[type[BaseException], ...] = (),
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Minimise the sum of squares of `residual_fn(x, *args)`, without derivatives.

@@ -1,14 +1,18 @@
 """zoquasar as a custom method of `scipy.optimize.minimize`."""
 
+import functools
 import inspect
+import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from zoquasar.drivers._minimize import minimize
 from zoquasar.drivers.report._result import Result
+from zoquasar.drivers.task._bounds import read_bounds
+from zoquasar.drivers.task._prepare import method_context
 
 _SCIPY_NAMES = {"maxfev": "max_evals", "maxiter": "max_steps", "disp": "progress"}
 
@@ -73,34 +77,45 @@ def scipy_method(
     def after_step(result: Result) -> None:
         """As in SciPy, the callback's signature picks its argument."""
         assert callback is not None
-        if _parameter_names(callback) == {"intermediate_result"}:
+        if set(_parameters(callback)) == {"intermediate_result"}:
             callback(intermediate_result=converted(result))
         else:
             callback(np.array(result.x))
 
+    bounds = _as_limits(bounds, len(x0))
+    with method_context(on_host=True):
+        limits = read_bounds("bounds", bounds, np.asarray(x0, float))
+    key = _parameters(fun).get("key")
+    if key is not None and key.default is not key.empty:
+        fun = functools.partial(operator.call, fun)  # so that it keeps its default
+    if limits is not None and np.all(limits[0] == limits[1]):
+        x0 = np.broadcast_to(limits[0], len(x0))
+        keywords.update(method=None, max_evals=1, mask=None)
+        found = converted(minimize(fun, x0, args, **keywords))
+        if np.isfinite(found.fun):
+            found.update(success=True, status=0, message="`bounds` fix every entry.")
+        return found
     result = minimize(
         fun,
         x0,
         args,
-        bounds=_as_limits(bounds, len(x0)),
+        bounds=bounds,
         callback=None if callback is None else after_step,
         **keywords,
     )
     return converted(result)
 
 
-def _parameter_names(function: Callable[..., Any]) -> set[str]:
+def _parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
     try:
-        return set(inspect.signature(function).parameters)
-    except ValueError:  # some built-in functions have no signature
-        return set()
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return {}
 
 
-def _as_limits(bounds: Any, size: int) -> tuple[Any, Any] | None:
-    if bounds is None:
-        return None
-    if hasattr(bounds, "lb"):
-        return bounds.lb, bounds.ub
+def _as_limits(bounds: Any, size: int) -> Any:
+    if bounds is None or hasattr(bounds, "lb"):
+        return bounds
     pairs = list(bounds)
     if len(pairs) not in (1, size) or any(np.shape(pair) != (2,) for pair in pairs):
         raise ValueError(

@@ -19,6 +19,8 @@ from zoquasar._status import RUNNING
 from zoquasar.drivers.engine._plan import Plan
 from zoquasar.drivers.engine._step import Carry, Job, Outlook
 from zoquasar.drivers.engine._steppers import on_host, packed, read_outlook
+from zoquasar.drivers.report._active_bounds import active_bounds
+from zoquasar.drivers.report._failures import Failures
 from zoquasar.drivers.report._result import Result, tidied
 from zoquasar.drivers.report._stopping import (
     MAX_COUNT,
@@ -56,6 +58,7 @@ class _Position(NamedTuple):
 class Run:
     def __init__(self, prepared: Prepared) -> None:
         self.prepared, self._halted = prepared, RUNNING
+        self.failures = Failures()
         self._context = functools.partial(method_context, prepared.on_host)
         aux = None
         if prepared.traced is not None:
@@ -177,6 +180,15 @@ class Run:
         self.check(evaluation)
         self._at.journal[index] = evaluation
 
+    def record_failure(self, index: int, kind: str, description: str) -> None:
+        """Record a call that returned nothing."""
+        size = self._at.plan.num_residuals
+        self._at.journal[index] = np.full(size, np.nan) if size else np.nan, None
+        if index == CLOSING:
+            self.failures.closing = kind, description
+        else:
+            self.failures.add(kind, self.outlook.num_evals + index, description)
+
     def settle(self) -> None:
         """If the request is complete, tell the method."""
         plan, carry, outlook, best_x, best_aux, journal, _ = self._at
@@ -238,6 +250,9 @@ class Run:
             aux = jax.tree.unflatten(jax.tree.structure(traced.graph.outputs[1]), aux)
             arrays = {"x": x, "value": end.value, "aux": aux, "last_x": result.last_x}
             changes = jax.tree.map(on_device, arrays)
+        changes["_failures"] = self.failures.summary()
+        if end.status:
+            changes["_active_bounds"] = active_bounds(self.prepared.task, x)
         advice = f"{self._remarks() if end.status else ''} {self.prepared.advice}"
         return tidied(dataclasses.replace(result, **changes), advice.strip())
 
@@ -281,6 +296,7 @@ class Run:
             "best_aux": at.best_aux,
             "journal": dict(at.journal),
             "asked": indices,
+            "failures": dataclasses.asdict(self.failures),
             # Another program might round these points otherwise.
             "points": {
                 first: jax.tree.leaves(rows) for first, rows in at.chunks.items()
@@ -309,7 +325,7 @@ class Run:
             >= min(plan.outline.chunk_size, plan.outline.counts[outlook.phase])
         }
         self._at = _Position(plan, placed, outlook, *best, stored["journal"], chunks)
-        self._halted = RUNNING
+        self._halted, self.failures = RUNNING, Failures(**stored.get("failures", {}))
         if self.status == RUNNING and CLOSING in self._at.journal:
             self._reuse_closing(self._at.journal.pop(CLOSING))
         self.settle()
@@ -317,8 +333,9 @@ class Run:
 
     def _reuse_closing(self, evaluation: Evaluation) -> None:
         """With a raised budget, the next request may start at that very point."""
-        if self.prepared.task.keyed or not self.prepared.on_host:
-            return  # another key, or another program, would give another value
+        failed, self.failures.closing = self.failures.closing, None
+        if failed or self.prepared.task.keyed or not self.prepared.on_host:
+            return  # another try, key or program may give another value
         if jax.tree.all(
             jax.tree.map(np.array_equal, self.point(0), self.point(CLOSING))
         ):

@@ -4,26 +4,40 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from zoquasar import _checks
 from zoquasar.drivers.engine._run import Run
-from zoquasar.drivers.evaluators import _executor, _python, _traced
+from zoquasar.drivers.evaluators import _python, _traced
+from zoquasar.drivers.task._objective import Objective
 from zoquasar.drivers.task._prepare import Prepared
+
+if TYPE_CHECKING:
+    from zoquasar.drivers.evaluators._spread import Pool
 
 # Records the evaluations of some indices in the run. It calls the third argument often,
 # and stops early if that returns False.
 Evaluator = Callable[[Run, list[int], Callable[[], bool]], None]
 
 
-@dataclasses.dataclass(frozen=True)
+_LONGEST_TIMEOUT = 2e6  # seconds; poll() takes no more
+
+
+@dataclasses.dataclass
 class Evaluation:
     """Those keywords, checked."""
 
     jit: bool
     vectorized: bool
     executor: Any
+    workers: Any
+    timeout: Any
+    catch: Any
 
     def __post_init__(self) -> None:
+        self.workers = _read_workers(self.workers)
+        self.timeout = _read_timeout(self.timeout)
+        self.catch = _read_catch(self.catch)
         executor = self.executor
         if executor is not None and not hasattr(executor, "submit"):
             raise TypeError(
@@ -34,16 +48,63 @@ class Evaluation:
             raise TypeError(
                 "`executor` is a Dask client. Pass `client.get_executor()`."
             )
-        if self.jit and (self.vectorized or executor is not None):
-            name = "vectorized" if self.vectorized else "executor"
+        ways = {
+            "vectorized": self.vectorized,
+            "executor": executor is not None,
+            "workers": self.workers,
+        }
+        guards = {"timeout": self.timeout, "catch": self.catch}
+        chosen = [name for name in ways if ways[name]]
+        if self.jit and (used := chosen + [name for name in guards if guards[name]]):
             raise ValueError(
-                f"`{name}` belongs to the host loop. Pass `jit=False` too."
+                f"`{used[0]}` belongs to the host loop. Pass `jit=False` too."
             )
-        if self.vectorized and executor is not None:
+        if len(chosen) > 1:
             raise ValueError(
-                "`vectorized` makes one call for each batch, which leaves an "
-                "`executor` nothing to spread. Choose one."
+                f"`{chosen[0]}` and `{chosen[1]}` are two ways to evaluate a batch. "
+                "Choose one."
             )
+        if self.timeout and executor is None and not self.workers:
+            raise ValueError(
+                "`timeout` cannot stop a call in this thread. Pass `workers=1` or "
+                "more, which kills a slow call, or an `executor`, which abandons it"
+                + (", in place of `vectorized`." if self.vectorized else ".")
+            )
+
+
+def _read_workers(workers: Any) -> int | None:
+    if workers is None:
+        return None
+    count = _checks.count("workers", workers, minimum=-(2**63))
+    if count < 1 and count != -1:
+        raise ValueError(
+            f"`workers` must be at least 1, or -1 for every core, but got {workers}."
+        )
+    return count
+
+
+def _read_timeout(timeout: Any) -> float | None:
+    if timeout is None or _checks.number("timeout", timeout) > _LONGEST_TIMEOUT:
+        return None
+    _checks.positive("timeout", timeout)
+    return float(timeout)
+
+
+def _read_catch(catch: Any) -> tuple[type[BaseException], ...]:
+    several = isinstance(catch, tuple | list | set | frozenset)
+    kinds = () if catch is None else tuple(catch) if several else (catch,)
+    for kind in kinds:
+        if not (isinstance(kind, type) and issubclass(kind, BaseException)):
+            raise TypeError(
+                "`catch` must hold exception types, as in `catch=(RuntimeError,)`, but "
+                f"has {kind!r:.80}."
+            )
+        if issubclass(KeyboardInterrupt, kind):
+            raise ValueError(
+                f"`catch` has {kind.__name__}, which would swallow Ctrl-C. Name "
+                "`Exception`, or something narrower."
+            )
+    return kinds
 
 
 @contextlib.contextmanager
@@ -51,8 +112,31 @@ def evaluator(prepared: Prepared, how: Evaluation) -> Iterator[Evaluator]:
     if prepared.traced is not None:
         with contextlib.closing(_traced.OnCores(prepared.traced)) as on_cores:
             yield on_cores
-    elif how.executor is not None:
-        _executor.check_sendable(how.executor, prepared.objective)
-        yield functools.partial(_executor.evaluate_on, how.executor)
+    elif how.workers or how.executor is not None:
+        from zoquasar.drivers.evaluators._spread import Spread
+
+        with contextlib.closing(_pool(prepared.objective, how)) as pool:
+            yield Spread(pool)
     else:
-        yield _python.together if how.vectorized else _python.in_turn
+        in_this_thread = _python.together if how.vectorized else _python.in_turn
+        yield functools.partial(in_this_thread, how.catch)
+
+
+def _pool(objective: Objective, how: Evaluation) -> "Pool":
+    """Each is imported only when it is used."""
+    task = objective, how.catch, how.timeout
+    if how.workers:
+        from zoquasar.drivers.evaluators._workers import Workers
+
+        return Workers(how.workers, *task)
+    # Dask's executor has no public way to its client. Without one it is like any other.
+    is_dask = any(
+        kind.__module__.startswith("distributed.") for kind in type(how.executor).mro()
+    )
+    if is_dask and hasattr(how.executor, "_client"):
+        from zoquasar.drivers.evaluators._dask import OnDask
+
+        return OnDask(how.executor, *task)
+    from zoquasar.drivers.evaluators._executor import OnExecutor
+
+    return OnExecutor(how.executor, *task)

@@ -1,88 +1,71 @@
-"""Evaluating a batch on a `concurrent.futures.Executor`."""
+"""A user's `concurrent.futures.Executor` as a pool."""
 
 import concurrent.futures as futures
 import functools
 import pickle
-from collections.abc import Callable
+from collections.abc import Iterable
+from typing import Any
 
-from zoquasar.drivers.engine._run import CLOSING, Run
-from zoquasar.drivers.engine._supervisor import SAVE_INTERVAL
-from zoquasar.drivers.task._objective import Objective, keywords, read_on_host
+from zoquasar._pytree import Tree
+from zoquasar.drivers.evaluators._remote import Catch, Outcome, attempt
+from zoquasar.drivers.evaluators._sending import ByValue
+from zoquasar.drivers.task._objective import Objective
 
 _PICKLING_ERRORS = (pickle.PicklingError, AttributeError, TypeError)
 
 
-def check_sendable(executor: futures.Executor, objective: Objective) -> None:
-    # A process pool would report this through a future, like an error of the objective.
-    if isinstance(executor, futures.ProcessPoolExecutor):
+class OnExecutor:
+    blames_bystanders = False
+
+    def __init__(
+        self,
+        executor: futures.Executor,
+        objective: Objective,
+        catch: Catch,
+        timeout: float | None,
+    ) -> None:
+        self._executor, self._objective = executor, objective
+        self._guards = (catch, timeout) if catch or timeout else ()
+        self._attempt = ByValue(attempt)
+        # A process pool would report this through a future, like the objective's error.
+        if isinstance(executor, futures.ProcessPoolExecutor):
+            try:
+                pickle.dumps((objective.function, objective.args, catch))
+            except Exception as error:
+                raise _unsendable(error) from error
+
+    def submit(self, point: Tree, keywords: dict[str, Any]) -> futures.Future:
+        function, args = self._objective.function, self._objective.args
+        if keywords:  # `submit` may have a keyword `key` of its own
+            function = functools.partial(function, **keywords)
+        call = (self._attempt, function, *self._guards) if self._guards else (function,)
         try:
-            pickle.dumps((objective.function, objective.args))
-        except Exception as error:
+            return self._executor.submit(*call, point, *args)
+        except _PICKLING_ERRORS as error:
+            if not any(word in str(error) for word in ("pickle", "serialize")):
+                raise
             raise _unsendable(error) from error
 
+    def outcome(self, future: futures.Future) -> Outcome:
+        if (error := future.exception()) is None:
+            return future.result() if self._guards else ("returned", future.result())
+        advice = "To survive a process that dies, pass `workers` and no `executor`."
+        said = advice in getattr(error, "__notes__", ())
+        if isinstance(error, futures.BrokenExecutor) and not said:
+            error.add_note(advice)
+        return "error", error
 
-def evaluate_on(
-    executor: futures.Executor,
-    run: Run,
-    indices: list[int],
-    carry_on: Callable[[], bool],
-) -> None:
-    """Record each evaluation as it finishes, whatever happens to the others."""
-    objective = run.prepared.objective
-    extra = keywords(run.key())  # Dask's submit has a keyword `key` of its own
-    function = (
-        functools.partial(objective.function, **extra) if extra else objective.function
-    )
-    pending: dict[futures.Future, int] = {}
-    errors: dict[int, BaseException] = {}
+    def stop(self, calls: Iterable[futures.Future]) -> None:
+        for future in calls:
+            future.cancel()  # which a call under way refuses
 
-    def collect() -> None:
-        for future in [future for future in pending if future.done()]:
-            index = pending[future]
-            if not future.cancelled():
-                try:
-                    if (error := future.exception()) is not None:
-                        errors[index] = error  # raised below, once the rest is safe
-                    else:
-                        run.record(index, read_on_host(objective.form, future.result()))
-                except (TypeError, ValueError) as unreadable:
-                    errors[index] = unreadable
-            elif not stopping:
-                errors[index] = futures.CancelledError("The executor cancelled a call.")
-            del pending[future]
-
-    stopping = False
-    try:
-        for index in indices:
-            try:
-                pending[
-                    executor.submit(function, run.point(index), *objective.args)
-                ] = index
-            except _PICKLING_ERRORS as error:
-                if not any(word in str(error) for word in ("pickle", "serialize")):
-                    raise
-                raise _unsendable(error) from error
-        while pending:
-            # The timeout lets finished work be saved while slow calls are still out.
-            futures.wait(pending, SAVE_INTERVAL / 2, futures.FIRST_COMPLETED)
-            collect()
-            # The closing evaluation is made even when the time is up.
-            if (not carry_on() and indices != [CLOSING]) or errors:
-                stopping = True
-                for future in pending:
-                    future.cancel()  # calls under way go on, and are waited for
-    finally:
-        stopping = True
-        for future in pending:
-            future.cancel()
-        collect()
-    if errors:
-        raise errors[min(errors)]
+    def close(self) -> None:
+        """The executor is the user's to shut down."""
 
 
 def _unsendable(error: Exception) -> TypeError:
     return TypeError(
         f"The objective or its `args` cannot be pickled for the `executor` ({error}). "
-        "Define the objective at the top level of a module, or use a "
-        "ThreadPoolExecutor."
+        "Define the objective at the top level of a module, use a ThreadPoolExecutor, "
+        "or pass `workers` instead."
     )

@@ -7,23 +7,40 @@ import numpy as np
 
 from zoquasar import _pytree
 from zoquasar.drivers.engine._run import Run
+from zoquasar.drivers.evaluators._remote import Catch, describe_exception
 from zoquasar.drivers.task._objective import keywords, read_on_host
 from zoquasar.oracle import describe, split_aux
 
 
-def in_turn(run: Run, indices: list[int], carry_on: Callable[[], bool]) -> None:
+def in_turn(
+    catch: Catch, run: Run, indices: list[int], carry_on: Callable[[], bool]
+) -> None:
     function, args, form = run.prepared.objective
     extra = keywords(run.key())
     for index in indices:
-        returned = function(run.point(index), *args, **extra)
-        run.record(index, read_on_host(form, returned))
+        point = run.point(index)
+        try:
+            returned = function(point, *args, **extra)
+        except catch as error:
+            run.record_failure(index, "raised", describe_exception(error))
+        else:
+            run.record(index, read_on_host(form, returned))
         if not carry_on():
             return
 
 
-def together(run: Run, indices: list[int], carry_on: Callable[[], bool]) -> None:
+def together(
+    catch: Catch, run: Run, indices: list[int], carry_on: Callable[[], bool]
+) -> None:
     function, args, form = run.prepared.objective
-    returned = function(run.points(indices), *args, **keywords(run.key()))
+    points, extra = run.points(indices), keywords(run.key())
+    try:
+        returned = function(points, *args, **extra)
+    except catch as error:
+        for index in indices:
+            run.record_failure(index, "raised", describe_exception(error))
+        carry_on()
+        return
     output, aux = split_aux(returned, form.has_aux)
     if isinstance(output, list):
         output = np.asarray(output)

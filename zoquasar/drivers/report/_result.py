@@ -10,6 +10,7 @@ import numpy as np
 from zoquasar import _checks
 from zoquasar._pytree import Tree
 from zoquasar._status import RUNNING, Status
+from zoquasar.drivers.report._failures import KINDS
 from zoquasar.drivers.report._history import History, trimmed
 from zoquasar.drivers.report._plot import plot
 
@@ -36,6 +37,10 @@ _MESSAGES = {
         "`bounds`."
     ),
 }
+_KEPT_FAILING = (
+    "The objective kept failing; `x` is the best finite point, or the start if there "
+    "was none."
+)
 
 
 @functools.partial(
@@ -44,7 +49,8 @@ _MESSAGES = {
         *("x", "value", "aux", "last_x", "num_evals", "num_failed", "num_steps"),
         *("history", "_status"),
     ],
-    meta_fields=["_advice"],
+    meta_fields=["_advice", "_failures"],
+    drop_fields=["_active_bounds"],  # or results that differ in it could not be stacked
 )
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
@@ -57,7 +63,7 @@ class Result:
         aux: The objective's auxiliary output at `x`, with `has_aux=True`.
         last_x: The last iterate, the paper's x_N.
         num_evals: Evaluations of the objective, of every kind.
-        num_failed: Those that gave NaN or an infinity.
+        num_failed: Those that gave no finite value. `failures` says why.
         num_steps: Steps completed.
         history: Arrays `steps`, `num_evals`, `value` (the latest at an iterate) and
             `best_value`, for each of the first 64 steps and then 32 in each doubling.
@@ -73,6 +79,14 @@ class Result:
     history: History
     _status: Any
     _advice: str = ""
+    _failures: tuple[tuple[str, int, str], ...] = ()  # kind, count, the first's words
+    _active_bounds: str = ""
+
+    @property
+    def failures(self) -> dict[str, Any]:
+        """How many evaluations were "non_finite", "raised", "timed_out", "crashed"."""
+        counts = dict.fromkeys(KINDS, 0) | {kind: n for kind, n, _ in self._failures}
+        return {"non_finite": self.num_failed - sum(counts.values()), **counts}
 
     @property
     def status(self) -> Any:
@@ -97,7 +111,13 @@ class Result:
             codes, counts = np.unique(np.asarray(self._status), return_counts=True)
             pairs = zip(codes, counts, strict=True)
             return ", ".join(f"{n} {Status(code).name}" for code, n in pairs) + "."
-        return f"{_MESSAGES[self.status]} {self._advice}".strip()
+        kept_failing = self._failures and self.status is Status.NON_FINITE
+        sentences = [_KEPT_FAILING if kept_failing else _MESSAGES[self.status]]
+        for kind, count, first in self._failures:
+            calls = "1 call" if count == 1 else f"{count:,} calls"
+            which = "" if count == 1 else "the first: "
+            sentences.append(f"{calls} {kind.replace('_', ' ')} ({which}{first}).")
+        return " ".join([*sentences, self._advice]).strip()
 
     @property
     def _is_single(self) -> bool:
@@ -128,6 +148,7 @@ class Result:
             f"  evaluations  {int(self.num_evals):,}{failed} in "
             f"{int(self.num_steps):,} steps\n"
             f"  x            {_brief(self.x)}"
+            + (f"\n  at bounds    {self._active_bounds}" if self._active_bounds else "")
         )
 
 

@@ -43,7 +43,8 @@ class CallOrResiduals:
     """An object that has `.residuals`, given to a fit.
 
     Its own call is used, unless that gives one number, as a loss does. On the host it
-    takes one call, which is not counted, to find that out.
+    takes one call, which is not counted, to find that out. The class travels to workers
+    by value, so it uses nothing else from the package, nor JAX.
     """
 
     def __init__(self, given: Any, has_aux: bool) -> None:
@@ -57,7 +58,7 @@ class CallOrResiduals:
             output = returned[0] if paired else returned
             # One NaN is also how residuals report a failure.
             failed = isinstance(output, float) and not np.isfinite(output)
-            if failed or _pytree.size(output) != 1:
+            if failed or getattr(output, "size", isinstance(output, int | float)) != 1:
                 return returned
             self._is_loss = True
         return self._given.residuals(*args, **keywords)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import numpy as np
 from zoquasar import _checks, _pytree
 from zoquasar._arrays import on_jax
 from zoquasar._pytree import Tree
-from zoquasar.constraints._limits import fit_limits
+from zoquasar.drivers.task._bounds import read_bounds
 from zoquasar.methods._protocol import Method
 from zoquasar.oracle import fit_mask, key_data
 
@@ -75,7 +74,7 @@ def make_task(
         _checks.positive("tol", tol, allow_zero=True)
         tol = tol if _checks.is_traced(tol) else float(tol)
     start = _read_start(x0, on_host)
-    limits = _read_bounds(bounds, start)
+    limits = read_bounds("bounds", bounds, start)
     fields = dataclasses.fields(method)  # type: ignore[arg-type]
     settings = {field.name: getattr(method, field.name) for field in fields}
     for name in ("num_directions", "chunk_size"):
@@ -136,29 +135,6 @@ def _read_leaf(on_host: bool, path: Any, leaf: Any) -> Any:
     if readable and not np.isfinite(np.asarray(array)).all():
         raise ValueError(f"{name} holds NaN or an infinity. Start from finite numbers.")
     return array
-
-
-def _read_bounds(bounds: Any, start: Tree) -> tuple[Tree, Tree] | None:
-    if bounds is None:
-        return None
-    if (
-        not isinstance(bounds, tuple | list | np.ndarray | jax.Array)
-        or len(bounds) != 2
-    ):
-        raise ValueError(
-            "`bounds` must be a pair (lower, upper), each a scalar or a tree like "
-            "`x0`. For SciPy's one pair a parameter, pass `tuple(zip(*pairs))`."
-        )
-    pairs = type(bounds) is list and all(
-        type(b) is tuple and len(b) == 2 for b in bounds
-    )
-    if pairs and [np.shape(leaf) for leaf in jax.tree.leaves(start)] == [(2,)]:
-        warnings.warn(
-            "`bounds` is read as (lower, upper), but looks like SciPy's one pair a "
-            "parameter. If so, pass `tuple(zip(*pairs))`; if not, pass a tuple.",
-            stacklevel=6,
-        )
-    return fit_limits("bounds", bounds[0], bounds[1], start)
 
 
 def _read_scale(scale: Any, start: Tree) -> Tree | None:

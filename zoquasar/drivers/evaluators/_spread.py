@@ -1,0 +1,136 @@
+"""Evaluating a batch on a pool of any kind, keeping whatever finishes."""
+
+import concurrent.futures as futures
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
+
+from zoquasar._pytree import Tree
+from zoquasar.drivers.engine._run import CLOSING, Run
+from zoquasar.drivers.engine._supervisor import SAVE_INTERVAL
+from zoquasar.drivers.evaluators._remote import Outcome
+from zoquasar.drivers.task._objective import keywords, read_on_host
+
+# Once a solve is stopping, the calls under way are taken to be hung if nothing comes
+# back for this long, or for twice the longest wait that has ended in a value.
+_LEAST_PATIENCE = 2.0  # seconds
+
+
+class Pool(Protocol):
+    blames_bystanders: bool  # may one call's crash be reported for others too?
+
+    def submit(self, point: Tree, keywords: dict[str, Any]) -> futures.Future: ...
+
+    def outcome(self, future: futures.Future) -> Outcome:
+        """Of a call that is done and was not cancelled."""
+
+    def stop(self, calls: Iterable[futures.Future]) -> None:
+        """Keep the calls that have not started from starting."""
+
+    def close(self) -> None: ...
+
+
+class Spread:
+    def __init__(self, pool: Pool) -> None:
+        self._pool, self._longest_wait = pool, 0.0
+
+    def __call__(
+        self, run: Run, indices: list[int], carry_on: Callable[[], bool]
+    ) -> None:
+        batch = _Batch(self._pool, run, len(indices) > 1)
+        try:
+            batch.submit(indices)
+            self._wait(batch, carry_on, closing=indices == [CLOSING])
+        finally:
+            batch.abandon()
+        if batch.errors:
+            raise batch.errors[min(batch.errors)]
+        if indices == [CLOSING] and run.wanted():
+            run.record_failure(CLOSING, "timed_out", "no answer within `max_seconds`")
+
+    def _wait(
+        self, batch: "_Batch", carry_on: Callable[[], bool], closing: bool
+    ) -> None:
+        quiet_since = time.monotonic()
+        while batch.pending:
+            # The timeout lets finished work be saved while slow calls are still out.
+            futures.wait(batch.pending, SAVE_INTERVAL / 5, futures.FIRST_COMPLETED)
+            waited, kinds = time.monotonic() - quiet_since, batch.collect()
+            if kinds:
+                quiet_since = time.monotonic()
+            if kinds - {"timed_out", "crashed", "skipped"}:
+                self._longest_wait = max(self._longest_wait, waited)
+            if carry_on() and not batch.errors:
+                batch.try_suspects()
+                continue
+            if not closing:  # that evaluation is made even when the time is up
+                batch.stop()
+            if not kinds and waited > max(_LEAST_PATIENCE, 2 * self._longest_wait):
+                return
+
+
+class _Batch:
+    def __init__(self, pool: Pool, run: Run, crowded: bool) -> None:
+        self._pool, self._run, self._crowded = pool, run, crowded
+        self.pending: dict[futures.Future, int] = {}
+        self.errors: dict[int, BaseException] = {}  # raised once the rest is safe
+        self._suspects: dict[int, str] = {}  # of a crash
+        self._stopped = False
+
+    def submit(self, indices: list[int]) -> None:
+        extra = keywords(self._run.key())
+        for index in indices:
+            self.pending[self._pool.submit(self._run.point(index), extra)] = index
+
+    def collect(self) -> set[str]:
+        """Record the calls that are done. Return the kinds of their outcomes."""
+        kinds = set()
+        for future in [future for future in self.pending if future.done()]:
+            kind, content = self._outcome(future)
+            self._record(self.pending.pop(future), kind, content)
+            kinds.add(kind)
+        return kinds
+
+    def _outcome(self, future: futures.Future) -> Outcome:
+        cancelled = future.cancelled()
+        kind, content = ("skipped", None) if cancelled else self._pool.outcome(future)
+        if kind == "skipped" and not self._stopped:
+            return "error", futures.CancelledError("The executor cancelled a call.")
+        return kind, content
+
+    def _record(self, index: int, kind: str, content: Any) -> None:
+        run = self._run
+        if kind == "returned":
+            try:
+                run.record(index, read_on_host(run.prepared.objective.form, content))
+            except Exception as unreadable:
+                self.errors[index] = unreadable
+        elif kind == "error":
+            self.errors[index] = content
+        elif kind == "crashed" and self._crowded and self._pool.blames_bystanders:
+            self._suspects[index] = content
+        elif kind != "skipped":
+            run.record_failure(index, kind, content)
+
+    def try_suspects(self) -> None:
+        """Once the rest is in, blame a lone suspect, or run several one at a time."""
+        if self.pending or not self._suspects:
+            return
+        alone, self._crowded = self._crowded and len(self._suspects) == 1, False
+        index, description = self._suspects.popitem()
+        if alone:
+            self._record(index, "crashed", description)
+        else:
+            self.submit([index])
+
+    def stop(self) -> None:
+        if self.pending and not self._stopped:
+            self._stopped = True
+            self._pool.stop(list(self.pending))
+
+    def abandon(self) -> None:
+        """Keep what has finished. The rest stays pending, and is not counted."""
+        self.stop()
+        self.collect()
+        for future in self.pending:
+            future.cancel()
