@@ -14,7 +14,7 @@ things that NumPy does otherwise:
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -37,29 +37,36 @@ class _Namespace(threading.local):
 xp: Any = _Namespace()
 
 
-@contextlib.contextmanager
-def _using(names: dict[str, Any]) -> Iterator[None]:
+class _Using:
+    """A class, since a generator would take as long to enter as a step does to run."""
+
+    def __init__(self, names: dict[str, Any], errors: Any) -> None:
+        self._names, self._errors = names, errors
+
+    def __enter__(self) -> None:
+        self._was_numpy = bool(xp.__dict__)
+        _fill(self._names)
+        self._errors.__enter__()
+
+    def __exit__(self, *raised: object) -> None:
+        _fill(_NUMPY if self._was_numpy else {})
+        self._errors.__exit__(*raised)
+
+
+def _fill(names: dict[str, Any]) -> None:
     current = xp.__dict__
-    before = current.copy()
-    try:
-        current.clear()
-        current.update(names)
-        yield
-    finally:
-        current.clear()
-        current.update(before)
+    current.clear()
+    current.update(names)
 
 
-@contextlib.contextmanager
-def on_numpy() -> Iterator[None]:
+def on_numpy() -> _Using:
     """Make `xp` NumPy in this thread, and as silent about NaN as JAX is."""
-    with _using(_NUMPY), np.errstate(all="ignore"):
-        yield
+    return _Using(_NUMPY, np.errstate(all="ignore"))
 
 
-def on_jax() -> contextlib.AbstractContextManager[None]:
+def on_jax() -> _Using:
     """Make `xp` JAX again, for a trace or a user's function inside `on_numpy`."""
-    return _using({})
+    return _Using({}, contextlib.nullcontext())
 
 
 def _jax_solve_triangular(matrix: Any, right: Any, lower: bool = False) -> Any:
@@ -92,9 +99,20 @@ _JAX: dict[str, Any] = {
 }
 
 
+_WEAK = {(wide, weak) for wide in (np.float32, np.float64) for weak in (int, float)}
+_WEAK |= {(np.int32, int), (np.bool_, bool)}
+
+
 def _where(condition: Any, a: Any, b: Any) -> Any:
-    if type(a) is type(b) and type(condition) is np.bool_ and isinstance(a, np.generic):
-        return a if condition else b
+    """Most choices are between scalars, which Python makes five times faster."""
+    if type(condition) is np.bool_:
+        first, second = type(a), type(b)
+        if first is second and issubclass(first, np.generic):
+            return a if condition else b
+        if (first, second) in _WEAK:
+            return a if condition else first(b)
+        if (second, first) in _WEAK:
+            return second(a) if condition else b
     return np.where(condition, a, b)[()]
 
 

@@ -91,6 +91,12 @@ def as_pytree(function: Any) -> Any:
     return function
 
 
+def inner_jaxprs(equation: core.JaxprEqn) -> list[core.Jaxpr]:
+    """Those of a loop, a branch or a call. JAX's own function has moved about."""
+    values = [v if isinstance(v, tuple) else (v,) for v in equation.params.values()]
+    return [getattr(v, "jaxpr", v) for group in values for v in group if _is_jaxpr(v)]
+
+
 class _Reader:
     """Writes a jaxpr out as nested tuples, and notes what is built into it."""
 

@@ -92,7 +92,7 @@ class ArmijoRM(OracleOptions, Method):
 
     # Its runs are long, and compiled steps take microseconds.
     numpy_allowance: ClassVar[float] = 0.03
-    numpy_step_cost: ClassVar[float] = 1e-3
+    numpy_step_cost: ClassVar[float] = 1.5e-3
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -18,7 +18,7 @@ from zoquasar._pytree import Tree
 from zoquasar._status import RUNNING
 from zoquasar.drivers.engine._plan import Plan
 from zoquasar.drivers.engine._step import Carry, Job, Outlook
-from zoquasar.drivers.engine._steppers import on_host, packed, read_outlook
+from zoquasar.drivers.engine._steppers import Points, on_host, packed, read_outlook
 from zoquasar.drivers.report._active_bounds import active_bounds
 from zoquasar.drivers.report._failures import Failures
 from zoquasar.drivers.report._result import Result, tidied
@@ -52,7 +52,7 @@ class _Position(NamedTuple):
     best_x: Tree
     best_aux: Any
     journal: dict[int, Evaluation]  # of the request at hand, by index
-    chunks: dict[int, Tree]  # the latest chunk of its points, by first index
+    chunks: dict[int, Points]  # the latest chunk of its points, by first index
 
 
 class Run:
@@ -60,6 +60,7 @@ class Run:
         self.prepared, self._halted = prepared, RUNNING
         self.failures = Failures()
         self._context = functools.partial(method_context, prepared.on_host)
+        self._structure: Any = jax.tree.structure(prepared.task.start)
         aux = None
         if prepared.traced is not None:
             shapes = jax.tree.leaves(prepared.traced.graph.outputs[1])
@@ -72,12 +73,9 @@ class Run:
         )
 
     def _plan(self, num_residuals: int) -> Plan:
-        task, budget, dtype = (
-            self.prepared.task,
-            self.prepared.budget,
-            self.prepared.dtype,
-        )
-        return Plan(Job(task, budget, dtype, num_residuals), self.prepared.traced)
+        given = self.prepared
+        job = Job(given.task, given.budget, given.dtype, num_residuals)
+        return Plan(job, given.traced)
 
     @property
     def outlook(self) -> Outlook:
@@ -137,7 +135,8 @@ class Run:
             with self._context():
                 stepper = self._at.plan.stepper(self.outlook.step)
                 return self._copy(stepper.last_x(self._at.carry))
-        return self._copy(*self._chunk(index))
+        chunk, row = self._chunk(index)
+        return self._as_given([leaf[row, ...].copy() for leaf in chunk])
 
     def points(self, indices: list[int]) -> Tree:
         """Some of the wanted points, copied and stacked."""
@@ -145,27 +144,29 @@ class Run:
             return jax.tree.map(lambda x: np.array(x)[None], self.point(CLOSING))
         chunk, row = self._chunk(indices[0])
         rows = np.add(indices, row - indices[0])
-        return jax.tree.map(lambda leaf: leaf[rows], chunk)
+        return self._structure.unflatten([leaf[rows] for leaf in chunk])
 
-    def _chunk(self, index: int) -> tuple[Tree, int]:
-        plan, carry, outlook, *_, chunks = self._at
-        row = index % plan.outline.chunk_size
-        if (first := index - row) not in chunks:
-            chunks.clear()
-            rows = min(plan.outline.chunk_size, plan.outline.counts[outlook.phase])
+    def _chunk(self, index: int) -> tuple[Points, int]:
+        at = self._at
+        row = index % at.plan.outline.chunk_size
+        if (first := index - row) not in at.chunks:
+            at.chunks.clear()
+            phase, stepper = at.outlook.phase, at.plan.stepper(at.outlook.step)
+            rows = min(at.plan.outline.chunk_size, at.plan.outline.counts[phase])
             with self._context():
-                stepper = plan.stepper(outlook.step)
-                chunks[first] = stepper.points(carry, outlook.phase, first, rows)
-        return chunks[first], row
+                at.chunks[first] = stepper.points(at.carry, phase, first, rows)
+        return at.chunks[first], row
 
-    def _copy(self, tree: Tree, row: Any = ...) -> Tree:
-        """Numbers come back as numbers: `+=` on an array would change its aliases."""
-        if row is ... and not self.prepared.on_host:
+    def _copy(self, tree: Tree) -> Tree:
+        if not self.prepared.on_host:
             return tree  # which may be sharded, and which no traced function changes
-        leaves, structure = jax.tree.flatten(tree)
-        copies = [np.array(np.asarray(leaf)[row]) for leaf in leaves]
-        pairs = zip(copies, self.prepared.is_number, strict=True)
-        return jax.tree.unflatten(structure, [x[()] if n else x for x, n in pairs])
+        return self._as_given([np.array(leaf) for leaf in jax.tree.leaves(tree)])
+
+    def _as_given(self, leaves: list[np.ndarray]) -> Tree:
+        """Numbers come back as numbers: `+=` on an array would change its aliases."""
+        for position in self.prepared.numbers:
+            leaves[position] = leaves[position][()]
+        return self._structure.unflatten(leaves)
 
     def check(self, evaluation: Evaluation) -> None:
         residuals, expected = evaluation[0], self._at.plan.num_residuals
@@ -192,6 +193,8 @@ class Run:
     def settle(self) -> None:
         """If the request is complete, tell the method."""
         plan, carry, outlook, best_x, best_aux, journal, _ = self._at
+        if not journal:
+            return
         count, size = plan.outline.counts[outlook.phase], plan.num_residuals
         if outlook.status != RUNNING or len(journal) - (CLOSING in journal) < count:
             return
@@ -298,9 +301,7 @@ class Run:
             "asked": indices,
             "failures": dataclasses.asdict(self.failures),
             # Another program might round these points otherwise.
-            "points": {
-                first: jax.tree.leaves(rows) for first, rows in at.chunks.items()
-            },
+            "points": dict(at.chunks),
         }
         _file.write(path, self.identity, content)
 
@@ -317,9 +318,8 @@ class Run:
             placed = plan.placed(carry)
             outlook = stepper.outlook(placed)
         best = _file.filled(path, start, stored["best_x"]), stored["best_aux"]
-        structure = jax.tree.structure(start)
         chunks = {
-            first: jax.tree.unflatten(structure, leaves)
+            first: leaves
             for first, leaves in stored["points"].items()
             if len(leaves[0])
             >= min(plan.outline.chunk_size, plan.outline.counts[outlook.phase])

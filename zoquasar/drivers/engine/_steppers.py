@@ -20,11 +20,13 @@ from zoquasar.drivers.engine._step import Carry, Job, Outline, Outlook, Solve
 
 _FEW_ENTRIES = 2048
 
+Points = list[np.ndarray]  # the leaves of a stack of points
+
 
 class Told(NamedTuple):
     carry: Carry | Packed
     outlook: Outlook
-    points: Tree | None = None  # all those of the next request, if they came for free
+    points: Points | None = None  # all those of the next request, if they came too
 
 
 def read_outlook(vector: Any) -> Outlook:
@@ -65,9 +67,12 @@ class OnNumPy:
         with on_numpy():
             return read_outlook(self.solve.outlook(on_host(carry)))
 
-    def points(self, carry: Carry | Packed, phase: int, first: int, rows: int) -> Tree:
+    def points(
+        self, carry: Carry | Packed, phase: int, first: int, rows: int
+    ) -> Points:
         with on_numpy():
-            return self.solve.points(self._ask(carry, phase)[1], first, rows)
+            request = self._ask(carry, phase)[1]
+            return jax.tree.leaves(self.solve.points(request, first, rows))
 
     def tell(self, carry: Carry | Packed, phase: int, outputs: np.ndarray) -> Told:
         with on_numpy():
@@ -113,13 +118,15 @@ class Compiled:
     def outlook(self, carry: Carry | Packed) -> Outlook:
         return read_outlook(self._program(_outlook)(packed(carry)))
 
-    def points(self, carry: Carry | Packed, phase: int, first: int, rows: int) -> Tree:
+    def points(
+        self, carry: Carry | Packed, phase: int, first: int, rows: int
+    ) -> Points:
         points = self._program(_points, phase, rows)(packed(carry), np.int32(first))
-        return jax.tree.map(np.asarray, points)
+        return [np.asarray(leaf) for leaf in jax.tree.leaves(points)]
 
     def tell(self, carry: Carry | Packed, phase: int, outputs: np.ndarray) -> Told:
         carry, vector, points = self._program(_tell, phase)(packed(carry), outputs)
-        return Told(carry, read_outlook(vector), jax.tree.map(np.asarray, points))
+        return Told(carry, read_outlook(vector), points and [*map(np.asarray, points)])
 
     def last_x(self, carry: Carry | Packed) -> Tree:
         return self._program(_last_x)(packed(carry))
@@ -149,10 +156,11 @@ def _tell(fixed: tuple[Job, int], before: Packed, outputs: jax.Array) -> Any:
     job, phase = fixed
     solve, carry = Solve(job), unpack(before)
     carry, winner = solve.tell(carry, solve.ask(carry, phase), outputs)
-    return pack(carry), solve.outlook(carry, winner), _next_points(solve, carry)
+    outlook = solve.outlook(carry, winner)
+    return pack(carry), outlook, _next_points(solve, carry)
 
 
-def _next_points(solve: Solve, carry: Carry) -> Tree | None:
+def _next_points(solve: Solve, carry: Carry) -> list[jax.Array] | None:
     """A call costs more than a few points do, so these come with the last one."""
     counts = solve.outline.counts
     rows = max(counts)
@@ -160,7 +168,8 @@ def _next_points(solve: Solve, carry: Carry) -> Tree | None:
     if rows > few or len(counts) > 2:  # each phase's program would hold every phase
         return None
     stacks = [solve.points(solve.ask(carry, i), 0, rows) for i in range(len(counts))]
-    return _pytree.select(carry.state.progress.phase == 0, stacks[0], stacks[-1])
+    first = carry.state.progress.phase == 0
+    return jax.tree.leaves(_pytree.select(first, stacks[0], stacks[-1]))
 
 
 def _last_x(fixed: tuple[Job], carry: Packed) -> Tree:

@@ -6,9 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
-from zoquasar._tracing import Graph, Traced, trace
+from zoquasar._tracing import Graph, Traced, inner_jaxprs, trace
 
 # Rough seconds: for an operation, for each entry that it touches, and for a product.
 _OPERATION, _ENTRY, _PRODUCT = 1e-8, 2e-10, 5e-11
@@ -58,9 +57,7 @@ def _seconds(jaxpr: Any) -> float:
 
 def _of_equation(equation: Any) -> float:
     name, parameters = equation.primitive.name, equation.params
-    inner = [
-        _seconds(getattr(j, "jaxpr", j)) for j in core.jaxprs_in_params(parameters)
-    ]
+    inner = [*map(_seconds, inner_jaxprs(equation))]
     if name == "cond":
         return min(inner)
     if inner and not name.startswith("scatter"):

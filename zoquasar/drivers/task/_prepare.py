@@ -26,7 +26,7 @@ class Prepared(NamedTuple):
     traced: Traced | None  # the objective as `(x, step) -> (output, aux)`, with `jit`
     dtype: Any  # of the method's arithmetic
     advice: str  # for the result's message
-    is_number: list[bool]  # for each leaf of `x0`, as against an array
+    numbers: list[int]  # the leaves of `x0` that are numbers, as against arrays
 
     @property
     def on_host(self) -> bool:
@@ -42,8 +42,7 @@ class Prepared(NamedTuple):
 
 def method_context(on_host: bool) -> contextlib.AbstractContextManager[Any]:
     """On the host a method works in float64. The objective is called outside this."""
-    wanted = on_host and not jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    return jax.enable_x64(True) if wanted else contextlib.nullcontext()
+    return jax.enable_x64(True) if on_host else contextlib.nullcontext()
 
 
 def prepare(
@@ -88,7 +87,7 @@ def prepare(
         traced=traced,
         dtype=dtype,
         advice=advice,
-        is_number=[isinstance(leaf, numbers.Real) for leaf in leaves],
+        numbers=[i for i, x in enumerate(leaves) if isinstance(x, numbers.Real)],
     )
 
 
