@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs wheel benchmarks
+.PHONY: demo test test-floors lint docs wheel benchmarks
 .PRECIOUS: $(VENV)/with-%
 
 demo: $(VENV)/with-experiments
@@ -11,6 +11,12 @@ demo: $(VENV)/with-experiments
 
 test: $(VENV)/with-test
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+# The same with each dependency at its lower bound.
+test-floors:
+	mkdir -p .venv-floors
+	$(PYTHON) .ci/floors.py > .venv-floors/floors.txt
+	$(MAKE) test VENV=.venv-floors PIP_OPTIONS="--constraint .venv-floors/floors.txt"
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .
@@ -35,5 +41,5 @@ benchmarks: $(VENV)/with-benchmarks
 
 $(VENV)/with-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet $(PIP_OPTIONS) --editable ".[$*]"
 	touch $@

@@ -8,8 +8,17 @@ from pathlib import Path
 
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 BENCHMARKS = (
-    *("bbob", "least_squares", "time_to_floor", "plants"),
-    *("linear", "rollouts", "loop", "scaling", "cores", "host"),
+    "startup",
+    "bbob",
+    "least_squares",
+    "time_to_floor",
+    "plants",
+    "linear",
+    "rollouts",
+    "loop",
+    "scaling",
+    "cores",
+    "host",
 )
 
 

@@ -24,7 +24,18 @@ def on_eight_devices():
 
 
 @pytest.mark.parametrize(
-    "face", ["rank", "optax", "RM", "ArmijoRM", "vmap", "GaussNewton"]
+    "face",
+    [
+        "rank",
+        "optax",
+        "RM",
+        "ArmijoRM",
+        "vmap",
+        "Adaptive",
+        "GaussNewton",
+        "Explicit: Adaptive",
+        "Explicit: GaussNewton",
+    ],
 )
 def test_eight_devices_give_the_iterates_of_one(on_eight_devices, face):
     alone, spread = on_eight_devices[face]

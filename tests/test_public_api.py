@@ -1,9 +1,12 @@
 """Programs depend on these names and signatures. Add to them; never change one."""
 
+import ast
 import inspect
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 import zoquasar as zq
 
@@ -34,8 +37,54 @@ def describe(name, thing):
                 yield f"{name}.{member}{signature(value)}"
 
 
-def test_the_public_names_and_signatures_are_the_pinned_ones():
-    assert list(describe("zq", zq)) == PINNED.read_text().splitlines()
+def parse(line):
+    """The name, and a signature whose defaults are their own text."""
+    name, bracket, rest = line.partition("(")
+    if not bracket:
+        return name, inspect.Signature()
+    function = ast.parse(f"def f({rest}: pass")
+    arguments = function.body[0].args
+    for defaults in (arguments.defaults, arguments.kw_defaults):
+        defaults[:] = [d and ast.Constant(ast.unparse(d)) for d in defaults]
+    namespace = {}
+    exec(ast.unparse(function), namespace)
+    return name, inspect.signature(namespace["f"])
+
+
+def accepts_every_call(new, old):
+    def positional(signature):
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        return [name for name, p in signature.parameters.items() if p.kind == kind]
+
+    def keeps(p):
+        now = new.parameters.get(p.name)
+        return now and now.kind == p.kind and p.default in (p.empty, now.default)
+
+    added = [p for name, p in new.parameters.items() if name not in old.parameters]
+    return (
+        all(map(keeps, old.parameters.values()))
+        and positional(new)[: len(positional(old))] == positional(old)
+        and all(p.default is not p.empty for p in added)
+    )
+
+
+def test_every_public_name_and_signature_is_pinned():
+    assert set(describe("zq", zq)) <= set(PINNED.read_text().splitlines())
+
+
+def test_every_call_that_was_ever_pinned_still_works():
+    """The list only grows: a signature that gains a keyword gets a second line."""
+    current = dict(map(parse, describe("zq", zq)))
+    for name, old in map(parse, PINNED.read_text().splitlines()):
+        assert accepts_every_call(current[name], old), name
+
+
+@pytest.mark.parametrize(
+    "new",
+    ["f(a)", "f(b, a=1)", "f(a, b=2)", "f(a, *, b=1)", "f(a, b=1, *, c)", "f(a, b)"],
+)
+def test_a_break_is_noticed(new):
+    assert not accepts_every_call(parse(new)[1], parse("f(a, b=1)")[1])
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():

@@ -99,8 +99,8 @@ _JAX: dict[str, Any] = {
 }
 
 
-_WEAK = {(wide, weak) for wide in (np.float32, np.float64) for weak in (int, float)}
-_WEAK |= {(np.int32, int), (np.bool_, bool)}
+_WEAK: set[tuple[type, type]] = {(np.int32, int), (np.bool_, bool)}
+_WEAK |= {(wide, weak) for wide in (np.float32, np.float64) for weak in (int, float)}
 
 
 def _where(condition: Any, a: Any, b: Any) -> Any:

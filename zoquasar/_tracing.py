@@ -94,7 +94,8 @@ def as_pytree(function: Any) -> Any:
 def inner_jaxprs(equation: core.JaxprEqn) -> list[core.Jaxpr]:
     """Those of a loop, a branch or a call. JAX's own function has moved about."""
     values = [v if isinstance(v, tuple) else (v,) for v in equation.params.values()]
-    return [getattr(v, "jaxpr", v) for group in values for v in group if _is_jaxpr(v)]
+    found: list[Any] = [v for group in values for v in group if _is_jaxpr(v)]
+    return [getattr(v, "jaxpr", v) for v in found]
 
 
 class _Reader:

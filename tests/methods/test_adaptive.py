@@ -19,6 +19,7 @@ from scipy.optimize import rosen
 
 import zoquasar as zq
 from zoquasar import Status
+from zoquasar._tracing import inner_jaxprs
 from zoquasar.methods._adaptive._metric import Metric
 
 N = 6
@@ -301,7 +302,7 @@ def test_no_array_grows_faster_than_n():
     def arrays(jaxpr):
         for equation in jaxpr.eqns:
             yield from (var.aval for var in equation.outvars)
-        for inner in jax.extend.core.subjaxprs(jaxpr):
+        for inner in (j for e in jaxpr.eqns for j in inner_jaxprs(e)):
             yield from arrays(inner)
 
     n, method = 3_000_000, zq.methods.Adaptive(chunk_size=1)

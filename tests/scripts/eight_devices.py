@@ -34,9 +34,13 @@ def rm(mesh, x0=X0, key=0):
     return solve(zq.methods.RM(0.02, mesh=mesh, **ORACLE), x0, key)
 
 
-def gauss_newton(mesh):
+def adaptive(mesh, x0=X0):
+    return solve(zq.methods.Adaptive(mesh=mesh), x0)
+
+
+def gauss_newton(mesh, x0=X0):
     method = zq.methods.GaussNewton(mesh=mesh)
-    return zq.least_squares(lambda x: x - DATA, X0, method=method, max_steps=2).last_x
+    return zq.least_squares(lambda x: x - DATA, x0, method=method, max_steps=2).last_x
 
 
 def low_rank(mesh, x0=X0):
@@ -53,6 +57,7 @@ faces = {
         zq.methods.ArmijoRM(mesh=mesh, chunk_size=1, **ORACLE)
     ),
     "vmap": lambda mesh: jax.vmap(lambda key: rm(mesh, key=key))(jnp.arange(2)),
+    "Adaptive": adaptive,
     "GaussNewton": gauss_newton,
 }
 line = jax.make_mesh((8,), ("probes",))
@@ -81,4 +86,6 @@ for axis_type in (AxisType.Auto, AxisType.Explicit):
                 error,
             )
 
+for name, face in [("Adaptive", adaptive), ("GaussNewton", gauss_newton)]:
+    found[f"Explicit: {name}"] = [found[name][0], face(grid, sharded).tolist()]
 print(json.dumps(found))

@@ -21,7 +21,7 @@ from zoquasar.drivers.report._stopping import (
     needs_closing,
     read_outputs,
 )
-from zoquasar.methods._protocol import Point
+from zoquasar.methods._protocol import Point, Request
 from zoquasar.oracle import evaluate
 
 
@@ -90,7 +90,6 @@ def _advance(
     pause_step: Any = MAX_COUNT,
     left_out: Collection[int] = (),
 ) -> _Loop:
-    _check_mesh(solve)
     phases = [i for i in range(len(solve.outline.counts)) if i not in left_out]
 
     def goes_on(loop: _Loop, among: Collection[int]) -> jax.Array:
@@ -120,6 +119,9 @@ def _advance(
 def _serve(solve: Solve, objective: Traced, phase: int, loop: _Loop) -> _Loop:
     (carry, best), machine = loop, solve.machine
     request = solve.ask(carry, phase)
+    spread = machine.mesh is not None and solve.job.task.method_type.on_vectors
+    if spread and jax.sharding.get_abstract_mesh().explicit_axes:
+        request = _built_in_advance(request)
 
     def at(point: Point) -> tuple[jax.Array, Any]:
         return objective(solve.space.to_user(point), carry.state.progress.step)
@@ -135,14 +137,13 @@ def _serve(solve: Solve, objective: Traced, phase: int, loop: _Loop) -> _Loop:
     return told, _pytree.select(winner >= 0, found, best)
 
 
-def _check_mesh(solve: Solve) -> None:
-    method = solve.job.task.method_type
-    spread = solve.machine.mesh is not None and method.on_vectors
-    if spread and jax.sharding.get_abstract_mesh().explicit_axes:
-        raise ValueError(
-            f"{method.__name__} cannot use `mesh` together with explicit sharding. "
-            "Give the mesh `axis_types` of AxisType.Auto."
-        )
+def _built_in_advance(request: Request) -> Request:
+    """Explicit sharding refuses to index by an index that differs between devices."""
+    indices = jnp.arange(request.count, dtype=jnp.int32)
+    points = jax.vmap(request.point)(indices)
+    return request._replace(
+        point=lambda i: jnp.where((indices == i)[:, None], points, 0).sum(0)
+    )
 
 
 def on_mesh(carry: Packed, mesh: Mesh | None) -> Packed:

@@ -1,0 +1,12 @@
+"""Print each lower bound in pyproject.toml as a pin, for pip's `--constraint`."""
+
+import re
+import tomllib
+from pathlib import Path
+
+text = (Path(__file__).parents[1] / "pyproject.toml").read_text()
+project = tomllib.loads(text)["project"]
+for group in [project["dependencies"], *project["optional-dependencies"].values()]:
+    for requirement in group:
+        if bound := re.fullmatch(r"([\w-]+)>=([\d.]+)", requirement):
+            print(f"{bound[1]}=={bound[2]}")
