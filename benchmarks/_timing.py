@@ -12,6 +12,10 @@ class Timing(NamedTuple):
     seconds: float  # median of the repeats
     compile_seconds: float  # what the first call took beyond that
 
+    @property
+    def first(self) -> float:
+        return self.seconds + self.compile_seconds
+
 
 def _seconds(work: Callable[[], Any]) -> float:
     start = time.perf_counter()

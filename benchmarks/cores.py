@@ -39,10 +39,10 @@ def run() -> str:
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
     if len(cores) < 2:
         return title + "Not measured: this needs Linux and two cores."
-    parts = [("the solves", "1.6×"), ("compiling", ""), ("the whole command", "")]
+    parts = ["the solves", "compiling", "the whole command"]
     rows = [
-        (part, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}×", target)
-        for (part, target), one, two in zip(
+        (part, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}×")
+        for part, one, two in zip(
             parts, _seconds(cores[:1]), _seconds(cores[:2]), strict=True
         )
     ]
@@ -50,7 +50,7 @@ def run() -> str:
         f"{title}`zoquasar {' '.join(_COMMAND)}`, once in a process pinned to one "
         "core and once to two. Each core takes whole runs from a queue. Importing, "
         "tracing and plotting use one core.\n\n"
-        + table(("", "one core, s", "two cores, s", "gain", "target"), rows)
+        + table(("", "one core, s", "two cores, s", "gain"), rows)
     )
 
 

@@ -55,9 +55,9 @@ def cost_rows(size: int) -> list[list[str]]:
         [
             str(size),
             name,
+            f"{timings[name].first / counts[name] * 1e6:.0f}",
             f"{each[name] * 1e6:.0f}",
             f"{each[name] / each['`cma`']:.2f}",
-            f"{timings[name].compile_seconds:.1f}" if name in METHODS else "",
         ]
         for name in entrants
     ]
@@ -93,14 +93,14 @@ def run() -> str:
         [
             "## The host driver",
             f"Time for each evaluation with `jit=False`, over {EVALS} evaluations of a "
-            "nearly free objective, which is included. Median of 3. The target is less "
-            "than `cma` takes; its diagonal mode is shown too.",
+            "nearly free objective, which is included: in the first solve, and the "
+            "median of 3 later ones.",
             table(
-                ["n", "method", "µs an evaluation", "over `cma`", "compile, s"],
+                ["n", "method", "first, µs", "later, µs", "over `cma`"],
                 cost_rows(100) + cost_rows(1000),
             ),
             f"{THREADS} threads, 16 directions, and an objective that sleeps for "
-            f"{DELAY * 1e3:.0f} ms, which makes one run enough. The target is 5×.",
+            f"{DELAY * 1e3:.0f} ms, which makes one run enough.",
             table(["method", "serial, s", "speed with threads"], threads),
         ]
     )

@@ -14,7 +14,6 @@ from benchmarks._timing import race, table
 
 SIZE, STEPS = 100, 50_000
 RATE = 1e-6  # so small that no run converges and stops
-TARGETS = {2: "3×, aim 8×", 16: "2×, aim 4×"}
 
 
 def loss(x: jax.Array) -> jax.Array:
@@ -70,7 +69,7 @@ def in_evosax(evals: int) -> Callable[[], Any]:
 def run() -> str:
     jax.config.update("jax_enable_x64", True)
     rows = []
-    for evals, target in TARGETS.items():
+    for evals in (2, 16):
         timings = race(
             {
                 "evosax `Open_ES`": in_evosax(evals),
@@ -84,24 +83,17 @@ def run() -> str:
             [
                 evals,
                 name,
+                f"{timing.first:.2f}",
+                f"{timing.seconds:.2f}",
                 f"{timing.seconds / STEPS * 1e6:.1f}",
                 f"{peer / timing.seconds:.1f}×",
-                target if name.startswith("`zq") else "",
-                f"{timing.compile_seconds:.1f}",
             ]
             for name, timing in timings.items()
         ]
-    header = [
-        "evaluations a step",
-        "loop",
-        "µs a step",
-        "speed",
-        "target",
-        "compile, s",
-    ]
+    header = ["points a step", "loop", "first, s", "later, s", "µs a step", "speed"]
     return (
         "## The loop alone\n\n"
-        f"Σx² with n = {SIZE}, {STEPS:,} steps, median of 5, JAX {jax.__version__}. "
+        f"Σx² with n = {SIZE}, {STEPS:,} steps, median of 5. "
         "evosax runs under `lax.scan` at its fastest: plain SGD, and no ranking of "
         "values. `minimize` also keeps the best point, the history and the stopping "
         "rules.\n\n" + table(header, rows)

@@ -1,24 +1,18 @@
-"""A user's own nonlinear step through `rollout_loss`, against plain JAX."""
+"""Whole solves of a user's own nonlinear step, against plain JAX."""
 
-import functools
-import os
-import subprocess
-import sys
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from jax.flatten_util import ravel_pytree
 
 import zoquasar as zq
 from benchmarks import _systems
 from benchmarks._timing import race, table
-from zoquasar.oracle import evaluate
 
-_PROBES = 16
-_MAX_CPU_DEVICES = 8
+_POINTS, _STEPS = 16, 30
+_RATE, _SMOOTHING = 1e-6, 1e-3
 
 
 class _Case(NamedTuple):
@@ -55,43 +49,51 @@ def _rnn(dtype: Any, length: int = 100) -> _Case:
     return _Case(step, params, *data, length // 10)
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-def _values(loss: Any, probes: Any, mesh: Mesh | None = None) -> jax.Array:
-    """The probes' values, found as the oracle finds them."""
-    return evaluate(
-        lambda i: loss(jax.tree.map(lambda x: x[i], probes)), _PROBES, _PROBES, mesh
-    )
+@jax.jit
+def _plain_solve(loss: Any, params: Any) -> jax.Array:
+    """RM as one would write it: a scan over steps, with the probes under vmap."""
+    start, unravel = ravel_pytree(params)
+
+    def step(x: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        directions = jax.random.normal(key, (_POINTS, x.size), x.dtype).at[0].set(0)
+        values = jax.vmap(lambda u: loss(unravel(x + _SMOOTHING * u)))(directions)
+        slopes = (values - values[0]) / _SMOOTHING
+        return x - _RATE * slopes @ directions / (_POINTS - 1), values[0]
+
+    return jax.lax.scan(step, start, jax.random.split(jax.random.key(0), _STEPS))[1]
 
 
-def _measure() -> str:
+def _our_solve(loss: Any, params: Any) -> Any:
+    method = zq.methods.RM(_RATE, num_directions=_POINTS - 1, smoothing=_SMOOTHING)
+    result = zq.minimize(loss, params, method=method, max_steps=_STEPS, progress=False)
+    assert result.num_steps == _STEPS
+    return result.value
+
+
+def _row(name: str, case: _Case) -> list[str]:
+    plain, ours = case.loss(_systems.plain_loss), case.loss(zq.systems.rollout_loss)
+    works = {
+        "plain": lambda: _plain_solve(plain, case.params),
+        "ours": lambda: _our_solve(ours, case.params),
+    }
+    slow, fast = race(works, repeats=5).values()
+    np.testing.assert_allclose(ours(case.params), plain(case.params), rtol=1e-4)
+    return [
+        name,
+        f"{slow.first:.2f} / {slow.seconds:.2f}",
+        f"{fast.first:.2f} / {fast.seconds:.2f}",
+        f"{slow.first / fast.first:.1f}× / {slow.seconds / fast.seconds:.1f}×",
+    ]
+
+
+def run() -> str:
     jax.config.update("jax_enable_x64", True)
-    mesh = Mesh(jax.devices(), ("probes",))
-    rates = {name: _systems.product_rate(name) for name in ("float64", "float32")}
     friction, rnn = _friction_chain(), _rnn(np.float64)
-    gains, details = [], []
-    for name, case, least, aim in [
-        ("friction chain", friction, "4×", "8×"),
-        ("RNN, float64", rnn, "2×", "4×"),
-        ("RNN, float32", _rnn(np.float32), "2×", "4×"),
-    ]:
-        batch = _systems.probes(case.params, _PROBES)
-        plain, ours = case.loss(_systems.plain_loss), case.loss(zq.systems.rollout_loss)
-        works = {
-            "plain JAX": functools.partial(_values, plain, batch),
-            "`rollout_loss`": functools.partial(_values, ours, batch),
-            "`rollout_loss`, `mesh=`": functools.partial(_values, ours, batch, mesh),
-        }
-        timings = race(works, repeats=15)
-        expected, *found = (work() for work in works.values())
-        np.testing.assert_allclose(found, [expected] * 2, rtol=1e-4)
-
-        slow, *fast = (timing.seconds / _PROBES for timing in timings.values())
-        gains.append((name, least, aim, *(f"{slow / s:.1f}×" for s in fast)))
-        flops = case.inputs.size * _systems.step_flops(len(case.params["A"]))
-        for entrant, (seconds, compiling) in timings.items():
-            share = flops * _PROBES / seconds / rates[case.inputs.dtype.name]
-            each = f"{1e6 * seconds / _PROBES:.0f}"
-            details.append((name, entrant, each, f"{share:.0%}", f"{compiling:.1f}"))
+    rows = [
+        _row("friction chain", friction),
+        _row("RNN", rnn),
+        _row("RNN, float32", _rnn(np.float32)),
+    ]
 
     def lengths(short: _Case, long: _Case) -> tuple[Any, Any, Any]:
         build = zq.systems.rollout_loss
@@ -104,32 +106,15 @@ def _measure() -> str:
     return "\n\n".join(
         [
             "## Nonlinear rollouts",
-            f"{_PROBES} probes of a step function as a user would write it, on "
-            f"{_systems.device()}. The peer is a scan, vmapped over records and "
-            "probes, which XLA spreads over the cores as it sees fit. The mesh has "
-            f"{mesh.size} devices; on a CPU, one for each core.",
-            table(["problem", "at least", "aim", "measured", "with `mesh=`"], gains),
-            "The share is the step's matrix arithmetic over the time taken, against a "
-            f"large matrix product: {rates['float64'] / 1e9:.0f} GFLOP/s in float64 "
-            f"and {rates['float32'] / 1e9:.0f} in float32.",
-            table(["problem", "entrant", "µs a probe", "share", "compile, s"], details),
+            f"Seconds for a solve of {_STEPS} RM steps of {_POINTS} points on "
+            f"`rollout_loss`, with no mesh, on {_systems.device()}: the first call / "
+            "the median of 5 later ones. The peer is a scan over the steps, with the "
+            "same step function vmapped over records and probes.",
+            table(["problem", "plain JAX", "`minimize`", "speed"], rows),
             "At ten times the record length, with memory for data and scratch:",
             _systems.growth(growth),
         ]
     )
-
-
-def run() -> str:
-    # The number of CPU devices is fixed once JAX starts, so this takes a new process.
-    cores = min(os.cpu_count() or 1, _MAX_CPU_DEVICES)
-    return subprocess.run(
-        [sys.executable, "-c", f"import {__spec__.name} as b; print(b._measure())"],
-        env={"JAX_NUM_CPU_DEVICES": str(cores), "PYTHONUTF8": "1", **os.environ},
-        cwd=Path(__file__).parents[1],
-        stdout=subprocess.PIPE,
-        encoding="utf-8",
-        check=True,
-    ).stdout.strip()
 
 
 if __name__ == "__main__":

@@ -77,8 +77,7 @@ def run() -> str:
         [
             "## Memory and growth",
             "Scratch memory of one `zq.rm` step on 10⁷ float32 parameters, from XLA's "
-            "buffer assignment, over the parameters' size. The target with "
-            "`chunk_size=1` is at most 3× for any t, and the aim 1.5×. A whole solve "
+            "buffer assignment, over the parameters' size. A whole solve "
             "also holds the iterate, the one before it and the best point.",
             table(
                 ["t", "`chunk_size=1`", "default", "`minimize`, `chunk_size=1`"],

@@ -34,7 +34,7 @@ class Figures(NamedTuple):
     seconds: float  # medians over the runs
     evals: float
     num_reached: int
-    compile_seconds: float
+    first_seconds: float  # of the first call, compiling included
 
 
 def _ours(solver: Callable, objective: Callable[[Any], Callable]) -> Solve:
@@ -105,14 +105,11 @@ def _measure(solve: Solve, problems: list[Any]) -> Figures:
         evals, reached = solve(problem)
         return time.perf_counter() - start, evals, reached
 
+    jax.clear_caches()
     cold = timed(problems[0])[0]
     seconds, evals, reached = zip(*map(timed, problems), strict=True)
-    return Figures(
-        statistics.median(seconds),
-        statistics.median(evals),
-        sum(reached),
-        max(cold - seconds[0], 0),
-    )
+    medians = statistics.median(seconds), statistics.median(evals)
+    return Figures(*medians, sum(reached), cold)
 
 
 def run() -> str:
@@ -124,32 +121,29 @@ def run() -> str:
         tried = {setting: _measure(make(*setting), problems) for setting in SETTINGS}
         # A miss counts as the time it took to give up, which flatters the peer.
         sigma, population = best = min(tried, key=lambda s: tried[s].seconds)
-        compiling = max(found.compile_seconds for found in tried.values())
         label = f"{name}, sigma0 = {sigma}, population {population}"
-        figures[label] = tried[best]._replace(compile_seconds=compiling)
+        figures[label] = tried[best]
     rows = [
         [
             name,
-            f"{found.seconds:.3f}",
-            ("over " if 2 * found.num_reached < RUNS else "")
-            + f"{found.seconds / ours.seconds:.0f}×",
+            f"{found.first_seconds:.2f} / {found.seconds:.2f}",
+            f"{found.first_seconds / ours.first_seconds:.1f}× / "
+            f"{found.seconds / ours.seconds:.0f}×",
             f"{found.evals:,.0f}",
             f"{found.num_reached} of {RUNS}",
-            f"{found.compile_seconds:.1f}",
         ]
         for name, found in figures.items()
     ]
     header = ["solver", "seconds", "against ours", "evaluations", "reached"]
     return f"""## Time to the noise floor
 
-Median seconds to a loss of {TARGET:.0e} on the chain, twice its noise floor, over
-{RUNS} starts. The target is 10× and the aim 50×. The peers get our fast loss, a
+Seconds to a loss of {TARGET:.0e} on the chain, twice its noise floor: the first call /
+the median of {RUNS} later ones from other starts. The peers get our fast loss, a
 compiled batch at a time, and the fastest of {len(SETTINGS)} settings; they stop at
-{MAX_EVALS:,} evaluations, so where most runs miss, the ratio is a lower bound.
+{MAX_EVALS:,} evaluations, so where they fall short, the ratio is a lower bound.
 Gauss-Newton also sees the residuals, which they cannot use.
-Compiling is paid once for each shape of problem, and is not in the ratio.
 
-{table([*header, "compile seconds"], rows)}"""
+{table(header, rows)}"""
 
 
 if __name__ == "__main__":
