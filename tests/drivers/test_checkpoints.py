@@ -137,7 +137,7 @@ def test_any_plain_aux_is_stored_as_it_is(tmp_path_factory, aux):
     path = tmp_path_factory.getbasetemp() / "aux"
     arrays = [np.float32(1), np.array(["é"]), np.arange(3).astype(jnp.bfloat16)]
     _file.write(path, {}, {"aux": aux, "arrays": arrays})
-    assert repr(_file.read(path, {})[1]) == repr({"aux": aux, "arrays": arrays})
+    assert repr(_file.read(path)[-1]) == repr({"aux": aux, "arrays": arrays})
 
 
 def test_an_aux_that_needs_pickle_is_refused(tmp_path):
@@ -149,9 +149,9 @@ KILLED_SCRIPT = """
 import sys, time
 import numpy as np
 import zoquasar as zq
-from zoquasar.drivers.engine import _supervisor
+from zoquasar.drivers.storage import _checkpoint
 
-_supervisor.SAVE_INTERVAL = 0  # so that kills also land inside writes
+_checkpoint.SAVE_INTERVAL = 0  # so that kills also land inside writes
 
 def logged(x, centre):
     time.sleep(0.002)

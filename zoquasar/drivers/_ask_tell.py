@@ -98,9 +98,14 @@ class AskTell:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run to a checkpoint file, atomically. Allowed between any calls."""
-        self._run.save(Path(path), asked=bool(self._asked))
+        from zoquasar.drivers.storage._checkpoint import Checkpoint
+
+        with (checkpoint := Checkpoint(Path(path))).taken_for(self._run):
+            checkpoint.save(self._run, asked=bool(self._asked))
 
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Continue a saved run that had the same arguments. The budget may differ."""
-        asked = self._run.restore(Path(path))
+        from zoquasar.drivers.storage._checkpoint import Checkpoint
+
+        asked = Checkpoint(Path(path)).restore(self._run)
         self._asked = asked if asked == self._run.wanted() else []

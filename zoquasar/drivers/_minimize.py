@@ -187,8 +187,10 @@ def _solve(
     args = args if type(args) is tuple else (args,)
     wants_residuals = getattr(keywords["method"], "on_residuals", False)
     form = Form(bool(has_aux), gives_residuals, wants_residuals)
+    objective = Objective(function, args, form)
+    supervisor.note_data(objective)
     prepared = prepare(
-        Objective(function, args, form),
+        objective,
         on_host=not evaluation.jit,
         keyed=wants_key(function, 1 + len(args)),
         **keywords,

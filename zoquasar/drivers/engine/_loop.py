@@ -39,7 +39,10 @@ def solve(prepared: Prepared, evaluation: Evaluation, supervisor: Supervisor) ->
         run.halt(Status.MAX_SECONDS)
         return False
 
-    with evaluator(prepared, evaluation) as evaluate, supervisor.watching(run):
+    with (
+        evaluator(prepared, evaluation) as evaluate,
+        supervisor.watching(run, evaluate),
+    ):
         while indices := run.wanted():
             step = run.outlook.step
             if run.is_fused:

@@ -31,7 +31,6 @@ from zoquasar.drivers.report._stopping import (
     tally,
 )
 from zoquasar.drivers.storage import _file
-from zoquasar.drivers.storage._identity import identify
 from zoquasar.drivers.storage._migrations import upgraded
 from zoquasar.drivers.task._objective import sum_of_squares
 from zoquasar.drivers.task._prepare import Prepared, method_context
@@ -284,15 +283,11 @@ class Run:
                 on_host(self._at.carry).state, EntryNames(self.prepared.task)
             )
 
-    @functools.cached_property
-    def identity(self) -> dict[str, str]:
-        driver = "host" if self.prepared.on_host else "compiled"
-        return identify(self.prepared.given, self.prepared.objective, driver)
-
-    def save(self, path: Path, asked: bool = False) -> None:
+    def content(self, asked: bool) -> dict[str, Any]:
+        """What a checkpoint stores."""
         indices = self.wanted() if asked else []
         at = self._at
-        content = {
+        return {
             "carry": _file.by_name(on_host(at.carry)),
             "num_residuals": at.plan.num_residuals,
             "best_x": _file.by_name(at.best_x),
@@ -303,11 +298,8 @@ class Run:
             # Another program might round these points otherwise.
             "points": dict(at.chunks),
         }
-        _file.write(path, self.identity, content)
 
-    def restore(self, path: Path) -> list[int]:
-        """Continue from a file. Return the indices that were asked for and not told."""
-        version, stored = _file.read(path, self.identity)
+    def resume(self, path: Path, version: int, stored: dict[str, Any]) -> None:
         plan, start = self._at.plan, self.prepared.task.start
         with self._context():
             if stored.get("num_residuals", plan.num_residuals) != plan.num_residuals:
@@ -329,7 +321,6 @@ class Run:
         if self.status == RUNNING and CLOSING in self._at.journal:
             self._reuse_closing(self._at.journal.pop(CLOSING))
         self.settle()
-        return stored["asked"]
 
     def _reuse_closing(self, evaluation: Evaluation) -> None:
         """With a raised budget, the next request may start at that very point."""

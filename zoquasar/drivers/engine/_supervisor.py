@@ -4,15 +4,18 @@ import contextlib
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from zoquasar import _checks
+from zoquasar.drivers.engine._recheck import gives_same_values
 from zoquasar.drivers.engine._run import Run
 from zoquasar.drivers.report._stopping import MAX_COUNT, Budget
+from zoquasar.drivers.task._objective import Objective
 
-SAVE_INTERVAL = 0.5  # seconds
+if TYPE_CHECKING:
+    from zoquasar.drivers.storage._checkpoint import Checkpoint
 
 
 class Supervisor:
@@ -27,7 +30,8 @@ class Supervisor:
             raise TypeError(f"`checkpoint` must be a path, but got {checkpoint!r}.")
         self.max_seconds, self.callback, self.progress = max_seconds, callback, progress
         self.path = None if checkpoint is None else Path(checkpoint)
-        self._started = self._last_saved = time.monotonic()
+        self._started = time.monotonic()
+        self._checkpoint: Checkpoint | None = None
         self._bar: Any = None
         self._bar_counts_steps = False
 
@@ -41,6 +45,13 @@ class Supervisor:
             "checkpoint": self.path is not None,
         }
         return [name for name in used if used[name]]
+
+    def note_data(self, objective: Objective) -> None:
+        """Before any call or trace, since those may move the objective's counters."""
+        if self.path is not None:
+            from zoquasar.drivers.storage._checkpoint import Checkpoint
+
+            self._checkpoint = Checkpoint(self.path, objective)
 
     def seconds_left(self) -> float:
         if self.max_seconds is None:
@@ -61,39 +72,38 @@ class Supervisor:
             self._bar.set_postfix_str(f"best {run.best_value:.6g}", refresh=False)
             done = run.outlook.step if self._bar_counts_steps else run.num_evals
             self._bar.update(done - self._bar.n)
-        if self.path is None or time.monotonic() - self._last_saved < SAVE_INTERVAL:
-            return
-        run.save(self.path)
-        self._last_saved = time.monotonic()
+        if self._checkpoint:
+            self._checkpoint.save_if_due(run)
 
     @contextlib.contextmanager
-    def watching(self, run: Run) -> Iterator[None]:
+    def watching(self, run: Run, evaluate: Callable[..., None]) -> Iterator[None]:
         """Resume if there is a file, and keep the work however the loop ends."""
-        if self.path is not None and self.path.exists():
-            run.restore(self.path)
-        self._open_bar(run.prepared.budget)
-        try:
-            if self.path is not None:
-                run.save(
-                    self.path
-                )  # a path that cannot be written fails before any work
-            yield
-            if self.path is not None:
-                run.save(self.path)
-        except BaseException as error:
-            self._rescue(error, run)
-            raise
-        finally:
-            if self._bar is not None:
-                self._bar.close()
+        checkpoint = self._checkpoint
+        with checkpoint.taken_for(run) if checkpoint else contextlib.nullcontext():
+            if checkpoint and self.path and self.path.exists():
+                checkpoint.restore(run, lambda: gives_same_values(run, evaluate))
+            self._open_bar(run.prepared.budget)
+            try:
+                self._save(run)  # so that a path that cannot be written fails at once
+                yield
+                self._save(run)
+            except BaseException as error:
+                self._rescue(error, run)
+                raise
+            finally:
+                if self._bar is not None:
+                    self._bar.close()
+
+    def _save(self, run: Run) -> None:
+        if self._checkpoint:
+            self._checkpoint.save(run)
 
     def _rescue(self, error: BaseException, run: Run) -> None:
         # Nothing that goes wrong here may hide the user's own exception.
-        if self.path is not None:
-            try:
-                run.save(self.path)
-            except Exception as failure:
-                error.add_note(f"The checkpoint is not up to date: {failure}")
+        try:
+            self._save(run)
+        except Exception as failure:
+            error.add_note(f"The checkpoint is not up to date: {failure}")
         with contextlib.suppress(Exception):
             error.partial_result = run.result()  # type: ignore[attr-defined]
             error.add_note(

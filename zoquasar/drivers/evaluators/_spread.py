@@ -7,13 +7,13 @@ from typing import Any, Protocol
 
 from zoquasar._pytree import Tree
 from zoquasar.drivers.engine._run import CLOSING, Run
-from zoquasar.drivers.engine._supervisor import SAVE_INTERVAL
 from zoquasar.drivers.evaluators._remote import Outcome
 from zoquasar.drivers.task._objective import keywords, read_on_host
 
 # Once a solve is stopping, the calls under way are taken to be hung if nothing comes
 # back for this long, or for twice the longest wait that has ended in a value.
 _LEAST_PATIENCE = 2.0  # seconds
+_POLL = 0.05  # seconds
 
 
 class Pool(Protocol):
@@ -54,7 +54,7 @@ class Spread:
         quiet_since = time.monotonic()
         while batch.pending:
             # The timeout lets finished work be saved while slow calls are still out.
-            futures.wait(batch.pending, SAVE_INTERVAL / 5, futures.FIRST_COMPLETED)
+            futures.wait(batch.pending, _POLL, futures.FIRST_COMPLETED)
             waited, kinds = time.monotonic() - quiet_since, batch.collect()
             if kinds:
                 quiet_since = time.monotonic()

@@ -48,17 +48,16 @@ def write(path: Path, identity: dict[str, str], content: dict[str, Any]) -> None
             draft.unlink(missing_ok=True)
 
 
-def read(path: Path, identity: dict[str, str]) -> tuple[int, dict[str, Any]]:
-    """The version and content of a checkpoint of this very problem."""
+def read(path: Path) -> tuple[int, dict[str, str], dict[str, Any]]:
+    """The version, the identity and the content."""
     with open(path, "rb") as file:
         began_as_zip = b"PK".startswith(file.read(2))
         try:
             with zipfile.ZipFile(file) as archive:
                 header = _read_header(archive)
-                _check_header(header, identity)
                 parts = header["content"].items()
                 content = {name: _decode(part, archive) for name, part in parts}
-                return header["version"], content
+                return header["version"], dict(header["identity"]), content
         except _Unusable as reason:
             raise refusal(path, str(reason)) from None
         # A damaged zip can raise nearly anything, from KeyError to NotImplementedError.
@@ -84,24 +83,12 @@ def _read_header(archive: zipfile.ZipFile) -> dict[str, Any]:
     )
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise _Unusable(f"is not a {FORMAT}")
-    return header
-
-
-def _check_header(header: dict[str, Any], identity: dict[str, str]) -> None:
     if header["version"] > VERSION:
         raise _Unusable(
             f"has format version {header['version']}, newer than the {VERSION} that "
             "this release reads: upgrade zoquasar"
         )
-    # Only the stored parts are compared, so that a later release can add settings.
-    for part, stored in header["identity"].items():
-        if identity.get(part) != stored:
-            named = part in ("driver", "method")
-            detail = f" ({stored}, not {identity[part]})" if named else ""
-            raise _Unusable(
-                "belongs to another problem or method: it differs in the "
-                f"{part}{detail}"
-            )
+    return header
 
 
 def by_name(tree: Any) -> dict[str, np.ndarray]:

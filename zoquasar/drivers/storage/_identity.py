@@ -2,12 +2,14 @@
 
 import hashlib
 import numbers
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from zoquasar._tracing import as_pytree
+from zoquasar.drivers.storage._file import refusal
 from zoquasar.drivers.task._objective import Objective
 from zoquasar.drivers.task._task import Task
 
@@ -39,6 +41,22 @@ def identify(task: Task, objective: Objective, driver: str) -> dict[str, str]:
         "objective's form": f"aux {objective.form.has_aux}, key {task.keyed}, "
         f"residuals {objective.form.gives_residuals}",
     }
+
+
+def check_identity(
+    path: Path, stored: dict[str, str], identity: dict[str, str]
+) -> None:
+    # Only the stored parts are compared, so that a later release can add settings.
+    for part, word in stored.items():
+        if identity.get(part) != word:
+            named = part in ("driver", "method")
+            detail = f" ({word}, not {identity[part]})" if named else ""
+            reason = f"it differs in the {part}{detail}"
+            raise refusal(path, f"belongs to another problem or method: {reason}")
+
+
+def is_digested(leaf: Any) -> bool:
+    return isinstance(leaf, numbers.Real) or hasattr(type(leaf), "__array__")
 
 
 def _kind(projection: Any) -> str:

@@ -48,12 +48,12 @@ class CallOrResiduals:
     """
 
     def __init__(self, given: Any, has_aux: bool) -> None:
-        self._given, self._has_aux = given, has_aux
+        self.given, self._has_aux = given, has_aux
         self._is_loss = type(given).__module__.startswith("zoquasar.")
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
         if not self._is_loss:
-            returned = self._given(*args, **keywords)
+            returned = self.given(*args, **keywords)
             paired = self._has_aux and isinstance(returned, tuple)
             output = returned[0] if paired else returned
             # One NaN is also how residuals report a failure.
@@ -61,15 +61,15 @@ class CallOrResiduals:
             if failed or getattr(output, "size", isinstance(output, int | float)) != 1:
                 return returned
             self._is_loss = True
-        return self._given.residuals(*args, **keywords)
+        return self.given.residuals(*args, **keywords)
 
     @property
     def __signature__(self) -> inspect.Signature:
         """Tells whether it takes a `key`."""
-        return inspect.signature(self._given.residuals)
+        return inspect.signature(self.given.residuals)
 
     def tree_flatten(self) -> tuple[tuple[Any], bool]:
-        return (self._given,), self._has_aux
+        return (self.given,), self._has_aux
 
     @classmethod
     def tree_unflatten(cls, has_aux: bool, children: Any) -> "CallOrResiduals":
