@@ -18,12 +18,14 @@ from zoquasar.oracle import formed_leaves, value_and_grad
 
 if TYPE_CHECKING:
     from zoquasar import problems, systems, theory
+    from zoquasar.statistics._uncertainty import uncertainty
     from zoquasar.transforms import estimate_gradient, rm, rm_armijo
 
 # Imported at first use: these take longer to import than a small solve does to run.
 _LAZY = {
     **dict.fromkeys(["problems", "systems", "theory"], ""),
     **dict.fromkeys(["estimate_gradient", "rm", "rm_armijo"], "transforms"),
+    "uncertainty": "statistics._uncertainty",
 }
 
 __version__ = "0.2.0"
@@ -45,6 +47,7 @@ __all__ = [
     "scipy_method",
     "systems",
     "theory",
+    "uncertainty",
     "value_and_grad",
 ]
 
