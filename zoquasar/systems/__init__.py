@@ -6,7 +6,7 @@ arrays, one for each record, whose lengths may differ.
 
 from zoquasar.systems._calibration._calibrate import Calibration, calibrate
 from zoquasar.systems._identification._identify import identify
-from zoquasar.systems._identification._model import LinearModel
+from zoquasar.systems._identification._model import LinearModel, load
 from zoquasar.systems._linear._loss import linear_loss
 from zoquasar.systems._linear._system import LinearSystem
 from zoquasar.systems._score import Score
@@ -20,6 +20,7 @@ __all__ = [
     "calibrate",
     "identify",
     "linear_loss",
+    "load",
     "rollout",
     "rollout_loss",
 ]

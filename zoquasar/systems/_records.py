@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from zoquasar._checks import count, is_traced
+from zoquasar.systems import _labels
+from zoquasar.systems._labels import Labels, Names
 
 LAYOUTS = (
     "Records are (time,), (time, channels) or (records, time, channels); "
@@ -25,6 +27,8 @@ class Signal(NamedTuple):
     container: Literal["single", "array", "list"]
     has_channel_axis: bool
     shape: str  # as it was given, for messages
+    names: Names = None
+    indexes: tuple[Any, ...] = ()  # each record's pandas index, or None
 
     @property
     def samples(self) -> Any:
@@ -50,6 +54,13 @@ class Records(NamedTuple):
     # Like `outputs.values`: False in the burn-in, in padding and at missing samples.
     scored: Any
     num_missing: Any  # how many outputs are NaN
+    labels: Labels
+
+
+def split(signal: Signal) -> list[np.ndarray]:
+    """Each record as a float64 array of shape (time, channels), without padding."""
+    values = np.asarray(signal.values, np.float64)
+    return [v[:length] for v, length in zip(values, signal.lengths, strict=True)]
 
 
 def as_array(data: Any) -> jax.Array:
@@ -57,18 +68,37 @@ def as_array(data: Any) -> jax.Array:
     return jax.device_put(data) if isinstance(data, np.ndarray) else jnp.asarray(data)
 
 
-def read_inputs(inputs: Any) -> Signal:
-    """Read inputs, which must be finite."""
-    signal = _read(inputs, "inputs")
+def read_inputs(inputs: Any, known: Labels | None = None) -> Signal:
+    """Read inputs, which must be finite. Named channels take the `known` order."""
+    signal = _read_inputs(inputs, known or Labels())
+    _sample_time(signal, None, known or Labels())
+    return signal
+
+
+def _read_inputs(inputs: Any, known: Labels) -> Signal:
+    signal = _read(inputs, "inputs", known.inputs)
     if not is_traced(signal.values):
         cure = "A simulation needs every input: interpolate it, or split the record."
         _refuse(~np.isfinite(signal.values), signal, "inputs", cure)
     return signal
 
 
-def read_records(inputs: Any, outputs: Any, burn_in: int = 0) -> Records:
+def _sample_time(u: Signal, y: Signal | None, known: Labels) -> float | None:
+    name, indexes = "inputs", u.indexes
+    if y is not None and all(index is None for index in indexes):
+        name, indexes = "outputs", y.indexes
+    values = None if is_traced(u.values) else u.values
+    step = _labels.sample_time(indexes, name, values)
+    _labels.check_rate(step, known)
+    return step
+
+
+def read_records(
+    inputs: Any, outputs: Any, burn_in: int = 0, known: Labels | None = None
+) -> Records:
     """Read inputs and outputs, and check that they belong together."""
-    u, y = read_inputs(inputs), _read(outputs, "outputs")
+    known = known or Labels()
+    u, y = _read_inputs(inputs, known), _read(outputs, "outputs", known.outputs)
     shapes = f"`inputs` has shape {u.shape} and `outputs` has shape {y.shape}"
     if u.lengths != y.lengths:
         raise ValueError(
@@ -87,24 +117,30 @@ def read_records(inputs: Any, outputs: Any, burn_in: int = 0) -> Records:
             f"`burn_in` is {burn_in}, which leaves none of the {time} samples to score."
         )
 
+    if u.indexes and y.indexes:
+        _labels.check_aligned(u.indexes, y.indexes)
+    step = _sample_time(u, y, known)
+    names = known.inputs or u.names, known.outputs or y.names
+    labels = Labels(*names, known.dt or step, known.index_step or step)
+
     steps = np.arange(time)[:, None]
     recorded = steps < np.array(y.lengths)[:, None, None]
     missing = recorded & (y.values != y.values)
     scored = recorded & (steps >= burn_in) & ~missing
     if is_traced(y.values):
-        return Records(u, y, scored, missing.sum())
+        return Records(u, y, scored, missing.sum(), labels)
     _refuse(np.isinf(y.values), y, "outputs", "Mark a missing sample with NaN.")
     if not scored.any():
         raise ValueError(
             f"There is nothing to fit: after a `burn_in` of {burn_in} samples, "
             "all of `outputs` is NaN."
         )
-    return Records(u, y, scored, int(missing.sum()))
+    return Records(u, y, scored, int(missing.sum()), labels)
 
 
-def _read(data: Any, name: str) -> Signal:
+def _read(data: Any, name: str, known: Names) -> Signal:
     if not _lists_records(data):
-        array = _as_floats(data, name)
+        array, names = _by_name(data, name, known)
         if not 1 <= array.ndim <= 3 or array.size == 0:
             raise ValueError(f"`{name}` has shape {array.shape}. {LAYOUTS}")
         values = array if array.ndim == 3 else array.reshape(1, len(array), -1)
@@ -114,9 +150,15 @@ def _read(data: Any, name: str) -> Signal:
             container="array" if array.ndim == 3 else "single",
             has_channel_axis=array.ndim > 1,
             shape=str(array.shape),
+            names=names,
+            indexes=() if array.ndim == 3 else (_labels.index_of(data),),
         )
 
-    records = [_as_floats(item, f"{name}[{i}]") for i, item in enumerate(data)]
+    records, names = [], None
+    for index, item in enumerate(data):
+        record, own = _by_name(item, f"{name}[{index}]", known or names)
+        records.append(record)
+        names = names or own
     for index, record in enumerate(records):
         if record.ndim not in (1, 2) or record.size == 0:
             raise ValueError(
@@ -144,7 +186,19 @@ def _read(data: Any, name: str) -> Signal:
         container="list",
         has_channel_axis=any(record.ndim == 2 for record in records),
         shape=f"[{', '.join(shapes)}]",
+        names=names,
+        indexes=tuple(map(_labels.index_of, data)),
     )
+
+
+def _by_name(data: Any, name: str, known: Names) -> tuple[Any, Names]:
+    """One array, and its channels' names. Those that are `known` are picked out."""
+    names = _labels.names_of(data)
+    columns = _labels.positions(names, known, name)
+    if columns is None:
+        return _as_floats(data, name), names
+    picked = data[[data.columns[column] for column in columns]]
+    return _as_floats(picked, name), known
 
 
 def _lists_records(data: Any) -> bool:
@@ -158,7 +212,8 @@ def _lists_records(data: Any) -> bool:
 
 def _as_floats(data: Any, name: str) -> Any:
     try:
-        if hasattr(data, "isna"):  # pandas, whose own missing value is no float
+        if hasattr(data, "isna") and np.asarray(data).dtype.kind not in "fiub":
+            # pandas, whose own missing value is no float
             data = data.astype(object).where(~data.isna(), np.nan)
         array = jnp.asarray(data) if is_traced(data) else np.asarray(data)
         if array.dtype.kind in "cmMSU":

@@ -5,16 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from zoquasar._checks import optional_module
-from zoquasar.systems._records import Records, Signal
+from zoquasar.systems import _plots
+from zoquasar.systems._labels import Labels, label
+from zoquasar.systems._records import Records, split
 
-_MAX_PLOTTED = 4
-
-
-def split(signal: Signal) -> list[np.ndarray]:
-    """Each record as a float64 array of shape (time, channels), without padding."""
-    values = np.asarray(signal.values, np.float64)
-    return [v[:length] for v, length in zip(values, signal.lengths, strict=True)]
+_UNLABELLED = Labels()
 
 
 def output_levels(records: Records) -> tuple[np.ndarray, np.ndarray]:
@@ -53,6 +48,8 @@ class Score:
     burn_in: int
     measured: list[np.ndarray]
     simulated: list[np.ndarray]
+    _inputs: list[np.ndarray] | None = None
+    _labels: Labels = _UNLABELLED
 
     def __repr__(self) -> str:
         count, samples = len(self.measured), sum(map(len, self.measured))
@@ -61,8 +58,13 @@ class Score:
             notes.append(f"the first {self.burn_in} of each left out")
         if self.num_missing:
             notes.append(f"{self.num_missing} missing values left out")
-        lines = [f"  output {i}: {self._figures(i)}" for i in range(len(self.rmse))]
+        lines = [
+            f"  {self._name(i)}: {self._figures(i)}" for i in range(len(self.rmse))
+        ]
         return "\n".join([f"Free-run simulation ({', '.join(notes)}):", *lines])
+
+    def _name(self, output: int) -> str:
+        return label(self._labels.outputs, "output", output)
 
     def _figures(self, output: int) -> str:
         percent = self.percent[output]
@@ -78,37 +80,22 @@ class Score:
         Returns:
             The matplotlib figure.
         """
-        count = len(self.measured)
-        chosen = np.ravel(range(count)[:_MAX_PLOTTED] if records is None else records)
-        if chosen.dtype.kind not in "iu" or not np.isin(chosen, range(count)).all():
-            raise ValueError(
-                f"`records` must hold indices from 0 to {count - 1}, "
-                f"but got {records!r}."
-            )
-        pyplot = optional_module("matplotlib.pyplot", "plots")
-        figure, axes = pyplot.subplots(
-            len(self.rmse),
-            len(chosen),
-            figsize=(5 + 3 * len(chosen), 1 + 2.2 * len(self.rmse)),
-            sharex="col",
-            sharey="row",
-            squeeze=False,
-            layout="constrained",
-        )
-        for (output, column), panel in np.ndenumerate(axes):
-            record = chosen[column]
-            measured, simulated = self.measured[record], self.simulated[record]
-            # Dots, since a line would not show a sample between two missing ones.
-            panel.plot(measured[:, output], ".", ms=3, color="0.55", label="measured")
-            panel.plot(simulated[:, output], lw=1.2, label="simulated (free run)")
-            if self.burn_in:
-                panel.axvspan(0, self.burn_in, color="0.92", label="not scored")
-            axes[0, column].set_title(f"record {record} of {count}" * (count > 1))
-            axes[-1, column].set_xlabel("sample")
-            axes[output, 0].set_ylabel(f"output {output}\n{self._figures(output)}")
-        legend = axes[0, 0].get_legend_handles_labels()
-        figure.legend(*legend, loc="outside upper center", ncols=3, frameon=False)
-        return figure
+        return _plots.free_run(self, records)
+
+    def plot_residuals(self, lags: int = 25) -> Any:
+        """Plot the errors' autocorrelation, and their correlation with each input.
+
+        Chance keeps each correlation within its band 99 times in 100. Correlation with
+        past inputs, at positive lags, is dynamics that the model misses; at negative
+        lags it suggests feedback. Autocorrelation alone means coloured disturbances.
+
+        Args:
+            lags: The longest lag, in samples.
+
+        Returns:
+            The matplotlib figure, with a row for each output.
+        """
+        return _plots.residuals(self, lags)
 
 
 def score_records(records: Records, simulated: list[np.ndarray], burn_in: int) -> Score:
@@ -126,4 +113,8 @@ def score_records(records: Records, simulated: list[np.ndarray], burn_in: int) -
             rmse[output] = np.sqrt(np.mean((guess[output, seen] - values) ** 2))
         if np.ptp(values):
             percent[output] = 100 * (1 - rmse[output] / values.std())
-    return Score(rmse, percent, records.num_missing, burn_in, measured, simulated)
+    return Score(
+        *(rmse, percent, records.num_missing, burn_in, measured, simulated),
+        _inputs=split(records.inputs),
+        _labels=records.labels,
+    )

@@ -29,8 +29,8 @@ from zoquasar.systems._calibration._unknowns import (
     read_values,
     sizes,
 )
-from zoquasar.systems._records import Records, read_records
-from zoquasar.systems._score import Score, output_levels, score_records, split
+from zoquasar.systems._records import Records, read_records, split
+from zoquasar.systems._score import Score, output_levels, score_records
 
 _MAX_PRINTED = 20
 _COARSE = 1e-3  # rounding, as a share of a signal's range

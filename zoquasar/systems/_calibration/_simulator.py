@@ -33,7 +33,7 @@ def as_given(signal: Signal) -> list[np.ndarray]:
 
 def group(records: Records, weights: np.ndarray) -> list[Group]:
     """Sort records by length. None is padded: a simulator may look ahead."""
-    u, y, scored, _ = records
+    u, y, scored = records[:3]
     arrays = (
         u.samples,
         y._replace(values=np.where(scored, y.values, 0)).samples,

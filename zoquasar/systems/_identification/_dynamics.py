@@ -81,3 +81,13 @@ def free_response(a: np.ndarray, c: np.ndarray, length: int) -> np.ndarray:
         power = power @ power
         power[np.abs(power) < 1e-30] = 0  # subnormal numbers are slow
     return np.ascontiguousarray(rows.reshape(length, *c.shape).transpose(1, 2, 0))
+
+
+def truncated(
+    dynamics: Dynamics, b: np.ndarray, order: int, length: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Balanced truncation: (A, C) of the states that the inputs move most."""
+    a, c, radius = dynamics
+    reached = free_response(a.T / radius, b.T, length)
+    kept = np.linalg.eigh(np.sum(reached @ reached.mT, axis=0))[1][:, -order:]
+    return kept.T @ a @ kept, c @ kept

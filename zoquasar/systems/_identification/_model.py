@@ -1,134 +1,34 @@
-"""A linear model about an operating point, in the units of its records."""
+"""What `identify` returns, and how it leaves zoquasar."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
+import os
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from zoquasar._checks import is_traced
-from zoquasar.systems._identification._dynamics import free_response, triangular_root
-from zoquasar.systems._linear._system import LinearSystem
-from zoquasar.systems._records import LAYOUTS, Records, read_inputs, read_records
-from zoquasar.systems._score import Score, score_records, split
+from zoquasar._checks import optional_module
+from zoquasar.systems import _plots
+from zoquasar.systems._identification import _storage
+from zoquasar.systems._identification._dynamics import triangular_root
+from zoquasar.systems._identification._equations import Equations, visited_states
+from zoquasar.systems._labels import label
+from zoquasar.systems._records import Records, split
+from zoquasar.systems._score import Score, score_records
 
+_AT_LIMIT = 1e-5  # from the unit circle; the search stops at a tenth of it
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Equations:
-    """What a `LinearModel` is before it has been scored."""
-
-    system: LinearSystem
-    input_offset: np.ndarray
-    output_offset: np.ndarray
-    drift: np.ndarray
-
-    @property
-    def poles(self) -> np.ndarray:
-        """The eigenvalues of A, largest modulus first."""
-        poles = np.linalg.eigvals(self.system.A)
-        return poles[np.argsort(-np.abs(poles), kind="stable")]
-
-    def simulate(self, inputs: Any, state0: Any = None) -> Any:
-        """The free-run outputs, in the units of the records and with their offsets.
-
-        Args:
-            inputs: One record or several.
-            state0: The state at time 0: (order,), or (records, order). The default
-                is zero, which is rest at `input_offset`.
-
-        Returns:
-            The outputs, laid out as the inputs are. They are NumPy arrays in float64
-            whatever JAX's setting, except inside a JAX transformation.
-        """
-        signal = read_inputs(inputs)
-        if signal.values.shape[2] != len(self.input_offset):
-            raise ValueError(
-                f"`inputs` has shape {signal.shape}, but the model takes shape "
-                f"(time, {len(self.input_offset)}). {LAYOUTS}"
-            )
-        # The drift enters as one more input, which is always 1.
-        a, b, c, d = self.system
-        system = LinearSystem(a, np.c_[b, self.drift], c, np.c_[d, np.zeros(len(d))])
-        traced = is_traced((signal.values, state0))
-        with contextlib.nullcontext() if traced else jax.enable_x64(True):
-            deviations = (jnp if traced else np).pad(
-                signal.values - self.input_offset,
-                ((0, 0), (0, 0), (0, 1)),
-                constant_values=1,
-            )
-            outputs = system.simulate(deviations, state0)
-            outputs = outputs if is_traced(outputs) else np.asarray(outputs)
-            outputs = outputs + self.output_offset
-        if not signal.has_channel_axis and len(c) == 1:
-            outputs = outputs[..., 0]
-        return signal.unstack(outputs)
-
-    def validate(
-        self, inputs: Any, outputs: Any, state0: Any = None, *, burn_in: int = 0
-    ) -> Score:
-        """Score `simulate(inputs, state0)` on records, after `burn_in` samples."""
-        records = self._read(inputs, outputs, burn_in)
-        return score_records(records, self._run(records, state0), burn_in)
-
-    def _read(self, inputs: Any, outputs: Any, burn_in: int) -> Records:
-        records = read_records(inputs, outputs, burn_in)
-        expected = len(self.input_offset), len(self.output_offset)
-        if tuple(signal.values.shape[2] for signal in records[:2]) != expected:
-            raise ValueError(
-                f"`inputs` and `outputs` have shapes {records.inputs.shape} and "
-                f"{records.outputs.shape}, but the model's are (time, {expected[0]}) "
-                f"and (time, {expected[1]})."
-            )
-        return records
-
-    def _run(self, records: Records, state0: Any = None) -> list[np.ndarray]:
-        return self.simulate(split(records.inputs), state0)
-
-    def _regressions(
-        self, records: Records, sizes: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each record (M, e) with M state0 ≈ e, the outputs divided by `sizes`."""
-        a, _, c, _ = self.system
-        longest = max(records.outputs.lengths)
-        response = free_response(a, c / sizes[:, None], longest).transpose(2, 0, 1)
-        for y, forced in zip(split(records.outputs), self._run(records), strict=True):
-            seen = ~np.isnan(y)
-            yield response[: len(y)][seen], ((y - forced) / sizes)[seen]
-
-    def _scored(
-        self, records: Records, sizes: np.ndarray, converged: bool
-    ) -> "LinearModel":
-        """Fit each record's initial state, and score the free run from there."""
-        regressions = self._regressions(records, sizes)
-        states = np.array([np.linalg.lstsq(*pair)[0] for pair in regressions])
-        score = score_records(records, self._run(records, states), burn_in=0)
-
-        a, b, _, _ = self.system
-        observer = dataclasses.replace(
-            self,
-            system=LinearSystem(a, b, np.eye(len(a)), np.zeros_like(b)),
-            output_offset=np.zeros(len(a)),
-        )
-        visited = np.concatenate(observer._run(records, states))
-        return LinearModel(
-            **vars(self),
-            states=states,
-            score=score,
-            converged=converged,
-            _state_spread=triangular_root(visited).T / np.sqrt(len(visited)),
-            _noise=np.maximum(score.rmse, 1e-8 * sizes),
-        )
+# An order that was tried, its delays, and its fit to the whole and to held-out data.
+Row = tuple[int, tuple[int, ...], float, float]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class LinearModel(Equations):
     """What `identify` returns: a linear system about an operating point.
 
-        x⁺ = A x + B (u − input_offset) + drift
-        y  = C x + D (u − input_offset) + output_offset
+        x⁺ = A x + B v + drift
+        y  = C x + D v + output_offset
+
+    Here v is u − input_offset, with each input `delay` samples late.
 
     Attributes:
         system: A, B, C and D, as NumPy arrays in the units of the records.
@@ -136,8 +36,10 @@ class LinearModel(Equations):
             stays clear of 0, with that mean two standard deviations away. It is 0
             for any other.
         output_offset: The output at rest.
-        drift: Zero unless the plant integrates, and so need not have a rest.
-        states: The fitted initial states, of shape (records, order).
+        drift: Zero unless the plant integrates, and so need not have a rest. Then
+            x = 0 is the level at which the records start.
+        states: The fitted initial states, a row for each record: x, and then for each
+            input the `delay` deviations that are still on their way, oldest first.
         score: The free-run fit to the records, from `states`.
         converged: False if refinement was still gaining when it ran out of steps.
     """
@@ -147,9 +49,11 @@ class LinearModel(Equations):
     converged: bool
     _state_spread: np.ndarray  # a square root of the recorded states' second moment
     _noise: np.ndarray
+    _comparison: tuple[Row, ...] = ()
+    _notes: tuple[str, ...] = ()
 
     def estimate_states(self, inputs: Any, outputs: Any) -> np.ndarray:
-        """The likeliest initial states of new records, of shape (records, order).
+        """The likeliest initial states of new records, with a row for each.
 
         To score a record that does not start at rest, pass its first samples here,
         and leave those out with `burn_in`. What they show too faintly is held to the
@@ -165,17 +69,150 @@ class LinearModel(Equations):
             states.append(self._state_spread @ shares)
         return np.array(states)
 
+    def to_scipy(self) -> Any:
+        """A discrete `scipy.signal.StateSpace`, with the delays as further states.
+
+        It maps u − input_offset to y − output_offset, and leaves out the drift. Its
+        state is laid out as a row of `states`. An unknown `dt` becomes 1.
+        """
+        import scipy.signal
+
+        return scipy.signal.StateSpace(*self._with_delay_states(), dt=self.dt or 1.0)
+
+    def to_control(self) -> Any:
+        """The same for python-control, with the channels' names."""
+        control = optional_module("control", "control")
+        given = {"inputs": self.input_names, "outputs": self.output_names}
+        names = {  # python-control keeps the dot for itself
+            kind: [name.replace(".", "_") for name in names]
+            for kind, names in given.items()
+            if names is not None
+        }
+        return control.ss(*self._with_delay_states(), self.dt or True, **names)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, with its records and score, for `zq.systems.load`.
+
+        The file holds no pickle. It is replaced in one step, so a crash leaves the old
+        one or the new.
+        """
+        _storage.write(path, self)
+
     def plot(self, records: Any = None) -> Any:
         """Plot measured against simulated; see `Score.plot`."""
         return self.score.plot(records)
 
+    def plot_residuals(self, lags: int = 25) -> Any:
+        """Plot the errors' correlations; see `Score.plot_residuals`."""
+        return self.score.plot_residuals(lags)
+
+    def plot_bode(self) -> Any:
+        """Plot gain and phase, delays included, and return the matplotlib figure."""
+        a, b, c, d = self.system
+        lowest = 1 / max(100, *map(len, self.score.measured))
+        angles = np.geomspace(lowest, np.pi, 500)
+        peaks = np.angle(self.poles)
+        angles = np.union1d(angles, peaks[peaks > lowest])
+        shifts = np.exp(1j * angles)[:, None, None] * np.eye(len(a))
+        gains = c @ np.linalg.solve(shifts - a, b[None]) + d
+        return _plots.bode(angles, gains, self.delay, self._labels)
+
     def __repr__(self) -> str:
-        radius = abs(self.poles[0])
+        radii = np.abs(self.poles)
+        kind = "stable" if radii[0] < 1 else "not stable"
+        if abs(radii[0] - 1) < _AT_LIMIT or (radii[0] < 1 and self.drift.any()):
+            kind = "at the limit of stability"
+        step = f", dt = {self.dt:.6g}" if self.dt else ""
         lines = [
-            f"Linear model of order {len(self.drift)}, "
-            f"{'stable' if radius < 1 else 'not stable'} "
-            f"(largest pole modulus {radius:.6g})."
+            f"Linear model of order {self.order}{step}, {kind} "
+            f"(largest pole modulus {radii[0]:.6g})."
         ]
+        if self.input_names or self.delay.any():
+            lines.append(
+                f"Inputs: {', '.join(map(self._input, range(len(self.delay))))}."
+            )
+        if self.drift.any():
+            lines.append(
+                "It integrates, so it has no rest: x = 0 is the level at which the "
+                f"records start. With the inputs at {_numbers(self.input_offset)}, the "
+                f"outputs drift by {_numbers(self._drift_over_record())} within the "
+                "length of a record."
+            )
         if not self.converged:
             lines.append("Refinement ran out of steps: try another order.")
-        return "\n".join([*lines, repr(self.score)])
+        return "\n".join([*lines, *self._notes, *self._table(), repr(self.score)])
+
+    def _input(self, channel: int) -> str:
+        name, delay = (
+            label(self.input_names, "input", channel),
+            int(self.delay[channel]),
+        )
+        time = f", or {delay * self.dt:.6g}" if self.dt else ""
+        return (
+            f"{name} (delay {delay} sample{'s' * (delay != 1)}{time})"
+            if delay
+            else name
+        )
+
+    def _drift_over_record(self) -> np.ndarray:
+        length = max(map(len, self.score.measured))
+        still = np.tile(self.input_offset, (1, length, 1))
+        return self._outputs(still, None)[0, -1] - self.output_offset
+
+    def _table(self) -> list[str]:
+        if not self._comparison:
+            return []
+        lines = [
+            "Orders compared, by free-run fit:",
+            "  order   fitted  held out  delay",
+        ]
+        for order, delay, fitted, held_out in self._comparison:
+            delays = ", ".join(map(str, delay)) + "  <- chosen" * (order == self.order)
+            lines.append(f"  {order:5}  {fitted:6.2f}%  {held_out:7.2f}%  {delays}")
+        return lines
+
+
+def _numbers(values: np.ndarray) -> str:
+    return ", ".join(f"{value:.3g}" for value in values)
+
+
+def load(path: str | os.PathLike[str]) -> LinearModel:
+    """Read a model that `LinearModel.save` wrote. Nothing in the file is executed.
+
+    Raises:
+        ValueError: If the file is damaged, is no model, or is of a later format.
+    """
+    return LinearModel(**_storage.read(path))
+
+
+def scored(
+    equations: Equations, records: Records, sizes: np.ndarray, converged: bool
+) -> LinearModel:
+    """Fit each record's initial state, and score the free run from there."""
+    order, delay = equations.order, equations.delay
+    deviations = np.concatenate(split(records.inputs)) - equations.input_offset
+    input_spread = np.sqrt(np.mean(deviations**2, axis=0)).repeat(delay)
+    states = []
+    for matrix, target in equations._regressions(records, sizes):
+        # Inputs from before the record are held to the size of those in it.
+        matrix[:, order:] *= input_spread
+        state = np.linalg.lstsq(matrix, target)[0]
+        if delay.any() and len(target):
+            spare = max(len(target) - len(state), 1)
+            noise = np.linalg.norm(matrix @ state - target) / np.sqrt(spare)
+            prior = max(noise, 1e-8) * np.eye(len(state))[order:]
+            padded = np.r_[target, np.zeros(len(prior))]
+            state = np.linalg.lstsq(np.vstack([matrix, prior]), padded)[0]
+        states.append(state * np.r_[np.ones(order), input_spread])
+    starts = np.array(states)
+    score = score_records(records, equations._run(records, starts), burn_in=0)
+
+    x, arriving = equations._arriving(records.inputs.values, starts)
+    forcing = arriving @ equations.system.B.T + equations.drift
+    visited = visited_states(equations.system.A, x, forcing)
+    visited = np.concatenate(split(records.inputs._replace(values=visited)))
+    spread = np.diag(np.r_[np.zeros(order), input_spread])
+    spread[:order, :order] = triangular_root(visited).T / np.sqrt(len(visited))
+    noise = np.maximum(score.rmse, 1e-8 * sizes)
+    fields = {"states": starts, "score": score, "converged": converged}
+    return LinearModel(**vars(equations), **fields, _state_spread=spread, _noise=noise)

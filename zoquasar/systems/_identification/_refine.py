@@ -28,6 +28,12 @@ class Batch(NamedTuple):
     inputs: np.ndarray  # (records, inputs + 1, time)
     outputs: np.ndarray  # (records, outputs, time), zero where missing
     seen: np.ndarray  # like outputs
+    feedthrough: bool  # if not, D has only the offsets' column
+
+    @property
+    def direct(self) -> slice:
+        """The inputs that D acts on."""
+        return slice(None) if self.feedthrough else slice(-1, None)
 
 
 class Candidate(NamedTuple):
@@ -42,7 +48,7 @@ class Candidate(NamedTuple):
     converged: bool = False
 
 
-def batches(pieces: Sequence[Piece]) -> list[Batch]:
+def batches(pieces: Sequence[Piece], feedthrough: bool = True) -> list[Batch]:
     """Group records, longest first."""
     waiting = sorted(pieces, key=lambda piece: -len(piece[0]))
     num_inputs, num_outputs = (signal.shape[1] for signal in pieces[0])
@@ -56,7 +62,8 @@ def batches(pieces: Sequence[Piece]) -> list[Batch]:
         padded_y = np.full((len(group), num_outputs, length), np.nan)
         for i, (u, y) in enumerate(group):
             padded_u[i, :-1, : len(u)], padded_y[i, :, : len(y)] = u.T, y.T
-        groups.append(Batch(padded_u, np.nan_to_num(padded_y), ~np.isnan(padded_y)))
+        seen = ~np.isnan(padded_y)
+        groups.append(Batch(padded_u, np.where(seen, padded_y, 0), seen, feedthrough))
     return groups
 
 
@@ -76,7 +83,9 @@ def _linear_terms(response: np.ndarray, batch: Batch) -> list[np.ndarray]:
     """The output's derivatives by the entries of B, and of D."""
     return [
         _filter("oit,rjt->rijot", 0.0, response, batch.inputs),
-        np.einsum("oi,rjt->rijot", np.eye(len(response)), batch.inputs),
+        np.einsum(
+            "oi,rjt->rijot", np.eye(len(response)), batch.inputs[:, batch.direct]
+        ),
     ]
 
 
@@ -130,7 +139,9 @@ def complete(dynamics: Dynamics, data: Sequence[Batch]) -> Candidate:
     ]
     gram = np.sum(grams, axis=0)
     solution = _solve(gram[:-1, :-1], gram[:-1, -1])
-    b, d = np.split(solution.reshape(len(a) + len(c), -1), [len(a)])
+    width = data[0].inputs.shape[1]
+    b, d = solution[: len(a) * width].reshape(-1, width), np.zeros((len(c), width))
+    d[:, data[0].direct] = solution[b.size :].reshape(len(c), -1)
     impulse_response = b.T @ response
     states, residuals = [], []
     for batch in data:
@@ -140,6 +151,18 @@ def complete(dynamics: Dynamics, data: Sequence[Batch]) -> Candidate:
         residuals.append(rest.reshape(forced.shape))
     error = sum(np.vdot(r, r) for r in residuals) / sum(x.seen.sum() for x in data)
     return Candidate(dynamics, b, d, states, residuals, float(error))
+
+
+def errors_on(model: Candidate, data: Sequence[Batch]) -> list[np.ndarray]:
+    """The free-run errors on the model's own records, where `data` has seen them."""
+    a, c, _ = model.dynamics
+    response = free_response(a, c, data[0].seen.shape[-1])
+    errors = []
+    for batch, start in zip(data, model.states, strict=True):
+        forced = _filter("ojt,rjt->rot", model.d, model.b.T @ response, batch.inputs)
+        free = np.einsum("oit,ri->rot", response[..., : forced.shape[-1]], start)
+        errors.append((batch.outputs - forced - free) * batch.seen)
+    return errors
 
 
 def normal_equations(
@@ -160,7 +183,7 @@ def normal_equations(
         terms = [*_linear_terms(response, batch), by_step, residual]
         grams.append(_gram(response, batch, terms))
     gram = np.sum(grams, axis=0)
-    k = model.b.size + model.d.size
+    k = len(gram) - c.size - 1
     reduced = gram[k:, k:] - gram[k:, :k] @ _solve(gram[:k, :k], gram[:k, k:])
     return reduced[:-1, :-1], reduced[:-1, -1]
 
