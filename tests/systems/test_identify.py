@@ -118,7 +118,8 @@ def test_spare_states_and_short_records_stay_stable(generator, length, order, no
     system = plant(generator, 2, radius=0.8)
     u, fresh = generator.normal(size=(length, 1)), generator.normal(size=(300, 1))
     y = run(system, u)
-    model = identify(u, y + noise * y.std() * generator.normal(size=y.shape), order)
+    with pytest.warns(UserWarning, match="too high"):
+        model = identify(u, y + noise * y.std() * generator.normal(size=y.shape), order)
     assert abs(model.poles[0]) < 1
     assert relative_error(model.simulate(fresh), run(system, fresh)) < 3 * noise + 1e-6
 

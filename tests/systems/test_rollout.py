@@ -1,4 +1,6 @@
 import dataclasses
+import gc
+import weakref
 
 import equinox as eqx
 import jax
@@ -252,3 +254,30 @@ def test_the_gradient_ignores_what_would_follow_a_short_record():
 
     u, y = [np.zeros(5), np.ones(100)], [np.ones(5), np.ones(100)]
     assert total(u, y) == pytest.approx(total(u[:1], y[:1]) + total(u[1:], y[1:]))
+
+
+@pytest.mark.parametrize("records", [1, 600])
+def test_a_step_is_seen_as_it_stands_and_its_data_is_let_go(records):
+    now = {"helper": jnp.square, "gain": 1.0, "table": np.ones(3)}
+
+    def drifting(params, x, u):
+        return x, now["helper"](now["gain"] * u) + jnp.sum(now["table"] * u)
+
+    inputs = np.full((records, 2, 1), 2.0)
+    loss = rollout_loss(drifting, 0.0, inputs, 0 * inputs)
+
+    def assert_output(expected):
+        np.testing.assert_allclose(rollout(drifting, None, 0.0, inputs), expected)
+        assert loss(None) == pytest.approx(expected**2)
+
+    assert_output(10)
+    now["helper"] = jnp.negative
+    assert_output(4)
+    now["gain"] = 2.0
+    assert_output(2)
+    now["table"][:] = 2
+    assert_output(8)
+    references = [weakref.ref(thing) for thing in (drifting, now["table"])]
+    drifting = loss = now = None
+    gc.collect()
+    assert [reference() for reference in references] == [None, None]

@@ -10,6 +10,7 @@ from zoquasar.systems._identification._model import LinearModel, load
 from zoquasar.systems._linear._loss import linear_loss
 from zoquasar.systems._linear._system import LinearSystem
 from zoquasar.systems._score import Score
+from zoquasar.systems._simulation._discretize import discretize
 from zoquasar.systems._simulation._rollout import rollout, rollout_loss
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "LinearSystem",
     "Score",
     "calibrate",
+    "discretize",
     "identify",
     "linear_loss",
     "load",

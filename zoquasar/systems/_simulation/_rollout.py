@@ -10,8 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from zoquasar import _checks, _pytree
+from zoquasar._programs import bind
+from zoquasar._tracing import Traced, trace
 from zoquasar.systems._records import Records, as_array, read_inputs, read_records
 from zoquasar.systems._simulation._batching import call_in_turns
 
@@ -26,8 +29,9 @@ _TURNS_FROM = 512
 def rollout(step: Step, params: Any, state0: Any, inputs: Any) -> Any:
     """Simulate a system: `state, y[t] = step(params, state, u[t])` for each time t.
 
-    As under `jax.jit`, `step` is traced once and must be pure. Its matrix products
-    run at full precision unless they ask otherwise.
+    `step` must be pure. It is traced at each call, so it sees its helpers and data as
+    they stand, and compiled again only if it computes something new. Its matrix
+    products run at full precision unless they ask otherwise.
 
     Args:
         step: `(params, state, u) -> (state, y)`, written for one record. It gets a
@@ -49,8 +53,10 @@ def rollout(step: Step, params: Any, state0: Any, inputs: Any) -> Any:
     """
     _checks.function("step", step, _STEP_FORM)
     signal = read_inputs(inputs)
-    outputs = _simulate(_Split.of((step, params)), _as_state(state0), signal.samples)
-    return signal.unstack(outputs)
+    traced, state0 = _traced(
+        step, params, _as_state(state0), signal.samples, slice(2, None)
+    )
+    return signal.unstack(bind(_simulate, traced)(state0, signal.samples))
 
 
 def rollout_loss(
@@ -60,8 +66,6 @@ def rollout_loss(
 
     It equals the mean of `(rollout(step, params, state0, inputs) - outputs) ** 2` over
     the samples that are scored, and is arranged for speed on many records and probes.
-    On a CPU it takes the probes in turns, on one core. To use the others, make them
-    JAX devices and give the method a `mesh`.
 
     Args:
         step: As for `rollout`; y has one entry for each channel of the outputs. If
@@ -153,11 +157,18 @@ class RolloutLoss:
         )
 
     def __call__(self, params: Any) -> jax.Array:
-        return _score(self, _Split.of(params), summed=True)
+        return self._score(params, summed=True)
 
     def residuals(self, params: Any) -> jax.Array:
         """The errors over √(their number); 0 for the samples that are not scored."""
-        return _score(self, _Split.of(params), summed=False)
+        return self._score(params, summed=False)
+
+    def _score(self, params: Any, summed: bool) -> jax.Array:
+        step = self.step.join()
+        traced, state0 = _traced(step, params, self.state0, self.inputs, slice(1, -1))
+        _check_prediction(traced.graph.outputs[1], self)
+        samples = self.inputs, self.outputs, self.scored, self.continues
+        return bind(_score, (traced, summed))(state0, samples, self.num_scored)
 
 
 def _as_state(state0: Any) -> Any:
@@ -169,24 +180,20 @@ def _as_state(state0: Any) -> Any:
     return jax.tree.map(as_array, state0, is_leaf=is_vector)
 
 
-@jax.jit
-def _simulate(model: _Split, state0: Any, inputs: jax.Array) -> Any:
-    step, params = model.join()
-    step, state0, _ = _bind(step, params, state0, inputs[0, 0])
-    return jax.vmap(lambda record: jax.lax.scan(step, state0, record)[1])(inputs)
+def _simulate(step: Traced, state0: Any, inputs: jax.Array) -> Any:
+    return jax.vmap(lambda u: jax.lax.scan(_carried(step), state0, u)[1])(inputs)
 
 
-@functools.partial(jax.jit, static_argnames="summed")
-def _score(loss: RolloutLoss, params: _Split, summed: bool) -> jax.Array:
-    _, channels, records = loss.outputs.shape
-    first_input = loss.inputs[0, ..., 0]
-    step, state0, y = _bind(loss.step.join(), params.join(), loss.state0, first_input)
-    _check_prediction(y, loss)
-    dtype = np.result_type(y.dtype, loss.outputs.dtype)
+def _score(
+    model: tuple[Traced, bool], state0: Any, samples: Any, num_scored: jax.Array
+) -> jax.Array:
+    (step, summed), outputs = model, samples[1]
+    _, channels, records = outputs.shape
+    dtype = np.result_type(step.graph.outputs[1].dtype, outputs.dtype)
 
     def advance(carry: Any, sample: Any) -> Any:
         (before, total), (u, measured, scored, continues) = carry, sample
-        states, y = jax.vmap(step, -1, -1)(before, u)
+        states, y = jax.vmap(_carried(step), -1, -1)(before, u)
         if continues is not None:  # a NaN in the padding would reach the gradient
             states = _pytree.select(continues, states, before)
         errors = y.reshape(channels, records).astype(dtype) - measured.astype(dtype)
@@ -196,9 +203,8 @@ def _score(loss: RolloutLoss, params: _Split, summed: bool) -> jax.Array:
     def run() -> jax.Array:
         states = jax.tree.map(lambda x: jnp.repeat(x[..., None], records, -1), state0)
         total: Any = jnp.zeros((channels, records), dtype) if summed else ()
-        samples = loss.inputs, loss.outputs, loss.scored, loss.continues
         (_, total), errors = jax.lax.scan(advance, (states, total), samples)
-        count = loss.num_scored.astype(dtype)
+        count = num_scored.astype(dtype)
         return jnp.sum(total) / count if summed else errors.ravel() / jnp.sqrt(count)
 
     return (
@@ -206,23 +212,37 @@ def _score(loss: RolloutLoss, params: _Split, summed: bool) -> jax.Array:
     )
 
 
-def _bind(step: Step, params: Any, state0: Any, u: jax.Array) -> tuple[Any, Any, Any]:
-    """A step for `lax.scan`, a first state of the type it carries, and y's shape."""
+def _carried(step: Traced) -> Callable[[Any, jax.Array], tuple[Any, Any]]:
+    """The step for `lax.scan`, whose state must keep its types."""
 
-    def bound(state: Any, u: jax.Array) -> tuple[Any, Any]:
-        with jax.default_matmul_precision("highest"):
-            result = step(params, state, u)
-        if not isinstance(result, tuple | list) or len(result) != 2:
-            got = jax.tree.map(jnp.shape, result)
-            raise TypeError(f"`step` must be {_STEP_FORM}, but it returned {got}.")
-        following, y = result
-        if isinstance(state, jax.Array) and isinstance(following, list):
-            following = jnp.asarray(following)
-        return _as_state(following), _as_state(y)
+    def carried(state: Any, u: jax.Array) -> tuple[Any, Any]:
+        following, y = step(state, u)
+        return _pytree.cast_like(following, state), y
 
+    return carried
+
+
+def _checked(step: Step, params: Any, state: Any, u: jax.Array) -> tuple[Any, Any]:
+    with jax.default_matmul_precision("highest"):
+        result = step(params, state, u)
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        got = jax.tree.map(jnp.shape, result)
+        raise TypeError(f"`step` must be {_STEP_FORM}, but it returned {got}.")
+    following, y = result
+    if isinstance(state, jax.Array) and isinstance(following, list):
+        following = jnp.asarray(following)
+    return _as_state(following), _as_state(y)
+
+
+def _traced(
+    step: Step, params: Any, state0: Any, inputs: Any, channel_axis: slice
+) -> tuple[Traced, Any]:
+    """The step as it stands now, and a first state of the types that it carries."""
+    u = jax.ShapeDtypeStruct(inputs.shape[channel_axis], _pytree.dtype_of(inputs))
     # Types can widen for as many steps as it takes one leaf to reach the others.
-    for _ in range(len(jax.tree.leaves(state0)) + 1):
-        state, y = jax.eval_shape(bound, state0, u)
+    for _ in range(len(jax.tree.leaves(state0)) + 2):
+        traced = trace(Partial(_checked, step, params), state0, u)
+        state = traced.graph.outputs[0]
         given, returned = (jax.tree.map(jnp.shape, tree) for tree in (state0, state))
         if given != returned:
             raise ValueError(
@@ -232,12 +252,7 @@ def _bind(step: Step, params: Any, state0: Any, u: jax.Array) -> tuple[Any, Any,
         before, state0 = state0, jax.tree.map(_widen, state0, state)
         if _types(before) == _types(state0):
             break
-
-    def carried(state: Any, u: jax.Array) -> tuple[Any, Any]:
-        state, y = bound(state, u)
-        return _pytree.cast_like(state, state0), y
-
-    return carried, state0, y
+    return traced, state0
 
 
 def _widen(start: jax.Array, later: Any) -> jax.Array:
