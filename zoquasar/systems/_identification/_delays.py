@@ -123,7 +123,7 @@ def _grams(data: Scaled, lags: int, memory: int) -> tuple[np.ndarray, int]:
 
 
 def _without(grams: np.ndarray, given: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """The products of the kept columns, once the given ones have explained their part."""
+    """The kept columns' products, once the given ones have explained their part."""
     left = []
     for gram in grams:
         factor = np.linalg.cholesky(gram[np.ix_(given, given)])

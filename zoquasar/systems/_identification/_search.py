@@ -120,7 +120,7 @@ def stable_if_possible(
     estimates: Sequence[Start],
     data: Sequence[Batch],
 ) -> Candidate:
-    """Fit within the unit circle, and again beyond it if the plant seems to lie there."""
+    """Fit within the unit circle, and again beyond it if the plant seems unstable."""
     starts, (_, num_outputs, longest) = [*guesses, *estimates], data[0].seen.shape
     stable = fit(starts, STABLE)
 
