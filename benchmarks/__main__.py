@@ -19,6 +19,7 @@ BENCHMARKS = (
     "scaling",
     "cores",
     "host",
+    "workers",
 )
 
 

@@ -1,8 +1,6 @@
 import concurrent.futures as futures
 import functools
 import multiprocessing
-import os
-import signal
 import threading
 import time
 
@@ -110,38 +108,42 @@ def test_the_time_limit_cancels_what_has_not_started():
     assert result.num_evals == len(calls) < 5
 
 
-# Dask leaves sockets and log files to the garbage collector.
-@pytest.mark.filterwarnings("ignore::ResourceWarning")
-@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
-def test_dask_with_a_worker_killed_mid_run(tmp_path):
-    from distributed import Client, LocalCluster
+@pytest.mark.parametrize("ending", ["time", "exception"])
+def test_a_hung_call_does_not_hold_up_the_end(ending):
+    release, returned, everyone_started = threading.Event(), [], threading.Barrier(5)
 
-    marker, test_process = tmp_path / "killed", os.getpid()
-
-    def dies_once(x):
-        assert os.getpid() != test_process
-        if x[0] > 1e-3:
-            try:
-                marker.touch(exist_ok=False)
-            except FileExistsError:
-                return rosen(x)
-            os.kill(os.getpid(), signal.SIGKILL)
+    def hangs_once(x):
+        place = everyone_started.wait(60)
+        if place == 0:
+            returned.append(release.wait(60))
+        if place == 1 and ending == "exception":
+            raise OSError("the simulator crashed")
         return rosen(x)
 
-    cluster = LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-        worker_dashboard_address=None,
-        local_directory=tmp_path,
-    )
-    with cluster, Client(cluster) as client:
-        assert_same(solve(dies_once, executor=client.get_executor()), solve(rosen))
-        assert marker.exists()
-        lock = threading.Lock()
-        with pytest.raises(TypeError, match="cannot be pickled"):
-            solve(lambda x: lock.locked(), executor=client.get_executor())
-        with pytest.raises(TypeError, match="get_executor"):
-            solve(rosen, executor=client)
+    with futures.ThreadPoolExecutor(5) as pool:
+        if ending == "time":
+            result = solve(hangs_once, executor=pool, max_seconds=0.5)
+            assert (result.status, result.num_evals) == (zq.Status.MAX_SECONDS, 4)
+        else:
+            with pytest.raises(OSError, match="crashed") as caught:
+                solve(hangs_once, executor=pool)
+            assert caught.value.partial_result.num_evals == 3
+        assert not returned
+        release.set()
+
+
+def test_a_timeout_abandons_a_call_and_frees_its_thread():
+    release, calls = threading.Event(), []
+
+    def hangs_twice(x):
+        calls.append(x)
+        if len(calls) in (2, 3):
+            release.wait(60)
+        return rosen(x)
+
+    # With one thread, the calls behind those two queue for longer than the timeout.
+    with futures.ThreadPoolExecutor(1) as pool:
+        result = solve(hangs_twice, executor=pool, timeout=0.5)
+    release.set()
+    assert (result.num_steps, result.failures["timed_out"]) == (6, 2)
+    assert (result.num_failed, result.num_evals) == (2, len(calls))

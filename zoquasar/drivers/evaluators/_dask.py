@@ -24,7 +24,7 @@ from dask.base import is_dask_collection
 
 from zoquasar._pytree import Tree
 from zoquasar.drivers.evaluators._remote import Catch, Outcome, attempt
-from zoquasar.drivers.evaluators._sending import dumps
+from zoquasar.drivers.evaluators._sending import ByValue, dumps
 from zoquasar.drivers.task._objective import Objective
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
@@ -53,7 +53,7 @@ class OnDask:
     def submit(self, point: Tree, keywords: dict[str, Any]) -> futures.Future:
         self._submitted += 1
         request = self._name, self._submitted, dumps((point, keywords), "executor")
-        return self._executor.submit(objective_call, *request, *self._args, pure=False)
+        return self._executor.submit(_CALL, *request, *self._args, pure=False)
 
     def outcome(self, future: futures.Future) -> Outcome:
         error = future.exception()
@@ -103,6 +103,9 @@ def objective_call(name: str, number: int, request: bytes, *for_dask: Any) -> Ou
     if outcome[0] == "timed_out":
         del load.copies[thread]  # the abandoned call is still using it
     return outcome
+
+
+_CALL = ByValue(objective_call)  # inside a task, Dask would pickle it by name
 
 
 def _skip(name: str, number: int, dask_worker: Any) -> None:

@@ -28,6 +28,7 @@ class ByValue:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function, self._pickled = function, b""
+        self.__name__ = function.__name__  # Dask names its tasks by this
 
     def __call__(self, *args: Any) -> Any:
         return self._function(*args)
