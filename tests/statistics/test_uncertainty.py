@@ -1,5 +1,6 @@
 import pickle
 import re
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -245,10 +246,40 @@ def test_a_point_off_the_minimum_is_remarked_on():
 
 
 def test_an_executor_and_a_pickle_change_nothing():
-    misfit = misfit_at(decay, X)
+    misfit, threads = misfit_at(decay, X), set()
+
+    def noted(p):
+        threads.add(threading.current_thread())
+        return misfit(p)
+
     with ThreadPoolExecutor(2) as executor:
-        found = on_host(misfit, X, executor=executor)
+        found = on_host(noted, X, executor=executor)
+    assert threading.main_thread() not in threads
     assert str(pickle.loads(pickle.dumps(found))) == str(on_host(misfit, X))
+
+
+def test_bounds_by_name_and_a_caught_exception():
+    misfit = misfit_at(decay, X)
+
+    def named(p):
+        assert p["a"] <= X[0]
+        if p["b"] > X[1]:
+            raise OverflowError
+        return misfit([p["a"], p["b"], p["c"]])
+
+    x = dict(zip("abc", X, strict=True))
+    found = on_host(named, x, bounds={"a": (0, X[0])}, catch=OverflowError)
+    assert found.on_bound == ["a"]
+    assert_allclose([*found.std.values()], exact_std(decay, X), rtol=1e-6)
+
+
+def test_compressed_residuals_count_as_the_samples_behind_them():
+    u, noise = np.random.default_rng(0).normal(size=(2, 30, 20, 1))
+    system = zq.systems.LinearSystem(A=0.5, B=1.0, C=2.0, D=0.0)
+    y, mask = system.simulate(u) + noise, system._make([True, False, True, False])
+    expected = zq.uncertainty(lambda s: s.simulate(u) - y, system, mask=mask)
+    found = zq.uncertainty(zq.systems.linear_loss(u, y), system, mask=mask)
+    assert_allclose(found.covariance, expected.covariance, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """A solve whose loop belongs to the user."""
 
+import copy
 import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -83,7 +84,8 @@ class AskTell:
             raise TypeError(
                 f"`values` must be a list with one entry a point, but got {values!r}."
             ) from None
-        evaluations = [read_on_host(self._form, value) for value in returned]
+        gaps = copy.copy(self._run.prepared.gaps)
+        evaluations = [read_on_host(self._form, gaps, value) for value in returned]
         if len(evaluations) != len(self._asked):
             raise ValueError(
                 f"`values` has {len(evaluations)} entries for {len(self._asked)} "
@@ -93,6 +95,7 @@ class AskTell:
             self._run.check(evaluation)
         for index, evaluation in zip(self._asked, evaluations, strict=True):
             self._run.record(index, evaluation)
+        self._run.prepared = self._run.prepared._replace(gaps=gaps)
         self._asked = []
         self._run.settle()
 

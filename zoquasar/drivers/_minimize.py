@@ -1,6 +1,7 @@
 """Whole solves: `minimize` and `least_squares`."""
 
 import dataclasses
+import math
 import os
 import warnings
 from collections.abc import Callable
@@ -12,8 +13,15 @@ from zoquasar._pytree import Tree
 from zoquasar.drivers.engine._loop import solve
 from zoquasar.drivers.engine._supervisor import Supervisor
 from zoquasar.drivers.evaluators._choice import Evaluation
+from zoquasar.drivers.report._advice import explaining_errors
 from zoquasar.drivers.report._result import Result
-from zoquasar.drivers.task._objective import CallOrResiduals, Form, Objective
+from zoquasar.drivers.task._losses import Loss
+from zoquasar.drivers.task._objective import (
+    Form,
+    Objective,
+    read_treatment,
+    residuals_of,
+)
 from zoquasar.drivers.task._prepare import prepare
 from zoquasar.methods import Adaptive, GaussNewton
 from zoquasar.methods._protocol import Method
@@ -143,6 +151,9 @@ def least_squares(
     timeout: float | None = None,
     catch: type[BaseException] | tuple[type[BaseException], ...] = (),
     checkpoint: str | os.PathLike[str] | None = None,
+    loss: Loss = "linear",
+    f_scale: float = 1.0,
+    nan_policy: str = "fail",
 ) -> Result:
     """Minimise the sum of squares of `residual_fn(x, *args)`, without derivatives.
 
@@ -150,6 +161,18 @@ def least_squares(
     result's `value` is the sum of squares, with no factor ½. The default method is
     `GaussNewton()`, and the other keywords are those of `minimize`. For an object
     whose call gives one number, such as our losses, its `.residuals` is used.
+
+    A complex residual counts as two, its real and its imaginary part. The masked
+    entries of a NumPy masked array are left out; with `jit`, pass it in `args`.
+
+    Args:
+        residual_fn: Returns the residuals r.
+        loss: "linear", "soft_l1", "huber", "cauchy" or "arctan", or a function, as in
+            SciPy. The value is then Σ f² ρ(r²/f²), which is twice SciPy's cost.
+        f_scale: That f: the size beyond which a residual counts as an outlier.
+        nan_policy: "omit" leaves out the residuals that are NaN at the start. Any other
+            NaN is still a failed evaluation. With `jit`, finding them takes one more
+            evaluation, which is not counted.
 
     Examples:
         >>> t = jnp.linspace(0, 1, 20)
@@ -164,9 +187,9 @@ def least_squares(
     _checks.function("residual_fn", keywords.pop("residual_fn"), "of the parameters")
     if method is None:
         keywords["method"] = GaussNewton()
-    if callable(getattr(residual_fn, "residuals", None)):
-        residual_fn = CallOrResiduals(residual_fn, bool(has_aux))
-    return _solve(residual_fn, gives_residuals=True, **keywords)
+    given = [keywords.pop(name) for name in ("loss", "f_scale", "nan_policy")]
+    keywords["treatment"] = read_treatment(residual_fn, *given)
+    return _solve(residuals_of(residual_fn, has_aux), gives_residuals=True, **keywords)
 
 
 def _solve(
@@ -174,6 +197,7 @@ def _solve(
     args: Any,
     gives_residuals: bool,
     has_aux: bool,
+    treatment: tuple[Any, ...] = (),
     **keywords: Any,
 ) -> Result:
     """Hand each keyword to the part that reads it. The rest describe the task."""
@@ -186,16 +210,21 @@ def _solve(
     evaluation = Evaluation(*taken(*(f.name for f in dataclasses.fields(Evaluation))))
     args = args if type(args) is tuple else (args,)
     wants_residuals = getattr(keywords["method"], "on_residuals", False)
-    form = Form(bool(has_aux), gives_residuals, wants_residuals)
+    form = Form(bool(has_aux), gives_residuals, wants_residuals, *treatment)
     objective = Objective(function, args, form)
     supervisor.note_data(objective)
-    prepared = prepare(
-        objective,
-        on_host=not evaluation.jit,
-        keyed=wants_key(function, 1 + len(args)),
-        **keywords,
-    )
-    return solve(prepared, evaluation, supervisor)
+    with explaining_errors(keywords["x0"]):
+        prepared = prepare(
+            objective,
+            on_host=not evaluation.jit,
+            keyed=wants_key(function, 1 + len(args)),
+            **keywords,
+        )
+        result = solve(prepared, evaluation, supervisor)
+    if not gives_residuals or _checks.is_traced(result):
+        return result
+    remark = prepared.gaps.remark(has_best=math.isfinite(result.value))
+    return dataclasses.replace(result, _advice=f"{result._advice} {remark}".strip())
 
 
 def _warn_if_huge(x0: Any) -> None:

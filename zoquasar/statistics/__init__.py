@@ -1,4 +1,1 @@
-"""The statistics of a least-squares fit: robust losses, and its uncertainty.
-
-Internal: the public face is `zoquasar.uncertainty` and the keywords of `least_squares`.
-"""
+"""The uncertainty of a least-squares fit. The public face is `zoquasar.uncertainty`."""

@@ -8,12 +8,20 @@ import jax
 import numpy as np
 
 from zoquasar import _checks, _pytree
-from zoquasar._pytree import Tree
-from zoquasar.constraints._limits import fit_limits
-from zoquasar.oracle import is_real, key_data, objective_key, split_aux, wants_key
-from zoquasar.statistics import _residuals
+from zoquasar.drivers._sampler import sampler
+from zoquasar.drivers.evaluators._choice import Evaluation
+from zoquasar.drivers.report._advice import explaining_errors
+from zoquasar.drivers.task._bounds import read_bounds
+from zoquasar.drivers.task._losses import Loss, influence
+from zoquasar.drivers.task._objective import (
+    Form,
+    Objective,
+    read_treatment,
+    residuals_of,
+)
+from zoquasar.drivers.task._residuals import rounding
+from zoquasar.oracle import is_real
 from zoquasar.statistics._covariance import Sensitivity, sensitivity
-from zoquasar.statistics._losses import Loss, check_loss, influence
 from zoquasar.statistics._report import Uncertainty, report
 from zoquasar.statistics._slopes import Slopes
 from zoquasar.statistics._unknowns import Unknowns, entry_names
@@ -36,6 +44,9 @@ def uncertainty(
     has_aux: bool = False,
     key: Any = 0,
     executor: Executor | None = None,
+    workers: int | None = None,
+    timeout: float | None = None,
+    catch: type[BaseException] | tuple[type[BaseException], ...] = (),
 ) -> Uncertainty:
     """The standard errors, covariance and correlations of a least-squares fit.
 
@@ -62,6 +73,9 @@ def uncertainty(
         has_aux: Whether the function returns a pair `(residuals, aux)`.
         key: For a function that names a parameter `key`. All calls get the same.
         executor: With `jit=False`, a `concurrent.futures.Executor` for the calls.
+        workers: As for `minimize`.
+        timeout: Likewise.
+        catch: Likewise.
 
     Examples:
         >>> t = np.arange(6.0)
@@ -74,46 +88,36 @@ def uncertainty(
         (0.05, [])
     """
     _checks.function("residual_fn", residual_fn, "of the parameters")
-    _checks.one_of("nan_policy", nan_policy, _residuals.NAN_POLICIES)
-    check_loss(loss, f_scale)
-    if jit and executor is not None:
-        raise ValueError("`executor` runs Python functions. Pass `jit=False` too.")
+    loss, f_scale, omits_nan = read_treatment(residual_fn, loss, f_scale, nan_policy)
+    how = Evaluation(jit, False, executor, workers, timeout, catch)
     unknowns = _read_point(x, bounds, mask, jit)
-    count = getattr(residual_fn, "num_scored", None)  # our losses pad, or compress
-    function = residual_fn.residuals if count is not None else residual_fn
-    args = args if type(args) is tuple else (args,)
-    keywords = (
-        {"key": objective_key(key_data(key), 0)}
-        if wants_key(function, 1 + len(args))
-        else {}
+    objective = Objective(
+        residuals_of(residual_fn, has_aux),
+        args if type(args) is tuple else (args,),
+        Form(bool(has_aux), True, True, omits_nan=omits_nan),
     )
-
-    def call(x: Tree) -> Any:
-        return split_aux(function(x, *args, **keywords), has_aux)[0]
-
-    if jit:
-        call = jax.jit(call)
-    first = call(unknowns.tree(unknowns.values))
-    base = _residuals.host_vector(first)
-    seen = _usable(first, base, nan_policy)
     size = int(unknowns.free.sum())
-    if size * len(base) > MAX_ENTRIES:
-        raise ValueError(
-            f"{len(base):,} residuals by {size:,} parameters make a Jacobian of over "
-            f"{MAX_ENTRIES:,} entries. Freeze some with `mask`, or use fewer data."
-        )
-    num_evals = 1
-
-    def evaluate(points: list[Tree]) -> np.ndarray:
-        nonlocal num_evals
-        num_evals += len(points)
-        found = [_residuals.host_vector(call(point)) for point in points]
-        return np.array(
-            [r[seen] if len(r) == len(base) else np.nan * base[seen] for r in found]
-        )
-
-    slopes = unknowns.slopes(evaluate, base[seen], _residuals.rounding(first))
+    with explaining_errors(x), sampler(objective, unknowns.like, how, key) as calls:
+        (base,), gaps = calls.at([unknowns.tree(unknowns.values)]), calls.prepared.gaps
+        if not np.isfinite(base).all():
+            reasons = [words for *_, words in calls.failures.summary()]
+            raise ValueError(
+                "The residuals at `x` are not finite: pass the `x` of a fit. "
+                + " ".join([*reasons, gaps.remark(has_best=False)])
+            )
+        if size * len(base) > MAX_ENTRIES:
+            raise ValueError(
+                f"{len(base):,} residuals by {size:,} parameters make a Jacobian of "
+                f"over {MAX_ENTRIES:,} entries. Freeze some with `mask`, or use fewer "
+                "data."
+            )
+        seen = np.ones(len(base), bool)
+        if gaps.missing is not None:
+            seen = ~np.asarray(gaps.missing)
+        slopes = unknowns.slopes(calls, base[seen], seen, rounding(gaps.layout))
     found = sensitivity(slopes)
+    # Our losses pad their residuals, or compress them.
+    count = getattr(getattr(residual_fn, "__self__", residual_fn), "num_scored", None)
     count = int(seen.sum() if count is None else count)
     pulls, stiffness = influence(base[seen], loss, f_scale)
     scatter, note = _scatter(pulls, stiffness, count, found.basis.shape[1], absolute)
@@ -123,7 +127,7 @@ def uncertainty(
     elif _is_off_minimum(unknowns, slopes, found, pulls / stiffness.mean(), scatter):
         notes.append("`x` is not at the minimum, where alone these errors hold.")
     root = scatter * np.eye(found.basis.shape[1])
-    return report(unknowns, found, root, num_evals, notes, unknowns.like)
+    return report(unknowns, found, root, calls.num_evals, notes, unknowns.like)
 
 
 def _read_point(x: Any, bounds: Any, mask: Any, jit: bool) -> Unknowns:
@@ -146,7 +150,8 @@ def _read_point(x: Any, bounds: Any, mask: Any, jit: bool) -> Unknowns:
             f"{MAX_ENTRIES**0.5:,.0f}. Pass those that are not fitted in `args`."
         )
     with jax.enable_x64(True):
-        limits = fit_limits("bounds", *(bounds or (None, None)), x)
+        limits = read_bounds("bounds", (None, None) if bounds is None else bounds, x)
+    assert limits is not None
     unknowns = Unknowns(x, limits, mask)
     outside = (unknowns.values < unknowns.lower) | (unknowns.values > unknowns.upper)
     if outside.any():
@@ -157,18 +162,6 @@ def _read_point(x: Any, bounds: Any, mask: Any, jit: bool) -> Unknowns:
     if not unknowns.free.any():
         raise ValueError("`mask` and `bounds` freeze every entry. Free at least one.")
     return unknowns
-
-
-def _usable(output: Any, residuals: np.ndarray, nan_policy: str) -> np.ndarray:
-    missing = np.isnan(residuals) if nan_policy == "omit" else _residuals.masked(output)
-    bad = ~np.isfinite(residuals) & ~missing
-    if bad.any() or missing.all():
-        index = int(bad.argmax())
-        raise ValueError(
-            f"At `x`, {_residuals.name_entry(output, index)} is {residuals[index]}. "
-            'If NaN marks missing data, and not all of it, pass `nan_policy="omit"`.'
-        )
-    return ~missing
 
 
 def _scatter(
@@ -188,9 +181,8 @@ def _scatter(
         )
     correction = 1 + rank / count * stiffness.var() / mean**2  # Huber's
     scatter = correction * np.linalg.norm(pulls) / np.sqrt(spare) / mean
-    return float(
-        scatter
-    ), f"From {count:,} residuals, with {spare:,} degrees of freedom."
+    note = f"From {count:,} residuals, with {spare:,} degrees of freedom."
+    return float(scatter), note
 
 
 def _is_off_minimum(

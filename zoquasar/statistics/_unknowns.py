@@ -8,6 +8,7 @@ import numpy as np
 
 from zoquasar import _pytree
 from zoquasar._pytree import Tree
+from zoquasar.drivers._sampler import Sampler
 from zoquasar.statistics._slopes import Slopes, measure_slopes
 
 
@@ -48,18 +49,23 @@ class Unknowns:
 
     def slopes(
         self,
-        evaluate: Callable[[list[Tree]], np.ndarray],
+        calls: Sampler,
         base: np.ndarray,
+        seen: np.ndarray,
         eps: float,
         enough: Callable[[Slopes, int], bool] = lambda *_: False,
+        carry_on: Callable[[], bool] = lambda: True,
     ) -> Slopes:
-        """The Jacobian by the free entries; see `measure_slopes`."""
+        """The slopes of the `seen` residuals by the free entries: `measure_slopes`."""
         free = self.free
 
         def at_rows(rows: np.ndarray) -> np.ndarray:
             points = np.tile(self.values, (len(rows), 1))
             points[:, free] = rows
-            return evaluate([self.tree(point) for point in points])
+            found = calls.at([self.tree(point) for point in points], carry_on)
+            return np.array(
+                [r[seen] if len(r) == len(seen) else np.nan * base for r in found]
+            )
 
         leaves = jax.tree.leaves(self.like)
         dtypes = [leaf.dtype for leaf in leaves for _ in range(leaf.size)]

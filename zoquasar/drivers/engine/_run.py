@@ -114,6 +114,11 @@ class Run:
         at, outline = self._at, self._at.plan.outline
         count = outline.counts[at.outlook.phase]
         missing = [i for i in range(count) if i not in at.journal]
+        if (
+            self.prepared.objective.form.omits_nan
+            and self.prepared.gaps.missing is None
+        ):
+            return missing[:1]  # which is to show what is missing, whatever the timing
         end = (missing[0] // outline.chunk_size + 1) * outline.chunk_size
         return missing if end >= count else [i for i in missing if i < end]
 
@@ -294,6 +299,7 @@ class Run:
             "best_aux": at.best_aux,
             "journal": dict(at.journal),
             "asked": indices,
+            "missing": self.prepared.gaps.missing,
             "failures": dataclasses.asdict(self.failures),
             # Another program might round these points otherwise.
             "points": dict(at.chunks),
@@ -317,6 +323,8 @@ class Run:
             >= min(plan.outline.chunk_size, plan.outline.counts[outlook.phase])
         }
         self._at = _Position(plan, placed, outlook, *best, stored["journal"], chunks)
+        if self.prepared.on_host:
+            self.prepared.gaps.missing = stored.get("missing", np.zeros(0, bool))
         self._halted, self.failures = RUNNING, Failures(**stored.get("failures", {}))
         if self.status == RUNNING and CLOSING in self._at.journal:
             self._reuse_closing(self._at.journal.pop(CLOSING))

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from zoquasar import _pytree
 from zoquasar.drivers.engine._run import Run
 from zoquasar.drivers.evaluators._remote import Catch, describe_exception
 from zoquasar.drivers.task._objective import keywords, read_on_host
@@ -24,7 +23,7 @@ def in_turn(
         except catch as error:
             run.record_failure(index, "raised", describe_exception(error))
         else:
-            run.record(index, read_on_host(form, returned))
+            run.record(index, read_on_host(form, run.prepared.gaps, returned))
         if not carry_on():
             return
 
@@ -51,9 +50,8 @@ def together(
                 f"for each of the {len(indices)} points, but it returned "
                 f"{describe(leaf)}."
             )
-    output = jax.tree.map(_pytree.unmasked, output)
-    stacked = jax.tree.map(np.asarray, (output, aux) if form.has_aux else output)
+    stacked = jax.tree.map(np.asanyarray, (output, aux) if form.has_aux else output)
     for row, index in enumerate(indices):
         returned = jax.tree.map(lambda leaf, row=row: leaf[row], stacked)
-        run.record(index, read_on_host(form, returned))
+        run.record(index, read_on_host(form, run.prepared.gaps, returned))
     carry_on()

@@ -102,7 +102,8 @@ class _Batch:
         run = self._run
         if kind == "returned":
             try:
-                run.record(index, read_on_host(run.prepared.objective.form, content))
+                form, gaps = run.prepared.objective.form, run.prepared.gaps
+                run.record(index, read_on_host(form, gaps, content))
             except Exception as unreadable:
                 self.errors[index] = unreadable
         elif kind == "error":

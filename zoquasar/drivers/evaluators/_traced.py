@@ -73,6 +73,8 @@ def _record(run: Run, piece: list[int], returned: Any) -> None:
     outputs, aux = np.asarray(returned[0]), returned[1] and jax.device_get(returned[1])
     for row, index in enumerate(piece):
         at = row if piece[1:] else ...
+        if outputs[at].ndim:
+            run.prepared.gaps.note(outputs[at])
         run.record(index, (outputs[at], [leaf[at] for leaf in aux]))
 
 

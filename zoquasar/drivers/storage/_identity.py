@@ -10,7 +10,7 @@ import numpy as np
 
 from zoquasar._tracing import as_pytree
 from zoquasar.drivers.storage._file import refusal
-from zoquasar.drivers.task._objective import Objective
+from zoquasar.drivers.task._objective import Form, Objective
 from zoquasar.drivers.task._task import Task
 
 _NO_EFFECT_ON_ITERATES = ("chunk_size", "mesh")
@@ -40,6 +40,16 @@ def identify(task: Task, objective: Objective, driver: str) -> dict[str, str]:
         ),
         "objective's form": f"aux {objective.form.has_aux}, key {task.keyed}, "
         f"residuals {objective.form.gives_residuals}",
+        **_treatment(objective.form),
+    }
+
+
+def _treatment(form: Form) -> dict[str, str]:
+    name = getattr(form.loss, "__qualname__", type(form.loss).__qualname__)
+    return {
+        "loss": form.loss if isinstance(form.loss, str) else f"function {name}",
+        "f_scale": _digest(1.0 if form.loss == "linear" else form.f_scale),
+        "nan_policy": "omit" if form.omits_nan else "fail",
     }
 
 
@@ -47,9 +57,10 @@ def check_identity(
     path: Path, stored: dict[str, str], identity: dict[str, str]
 ) -> None:
     # Only the stored parts are compared, so that a later release can add settings.
-    for part, word in stored.items():
+    # Version 1 stored no treatment of residuals, and knew only the default.
+    for part, word in (_treatment(Form(False, False, False)) | stored).items():
         if identity.get(part) != word:
-            named = part in ("driver", "method")
+            named = part in ("driver", "method", "loss", "nan_policy")
             detail = f" ({word}, not {identity[part]})" if named else ""
             reason = f"it differs in the {part}{detail}"
             raise refusal(path, f"belongs to another problem or method: {reason}")

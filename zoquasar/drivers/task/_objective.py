@@ -7,16 +7,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
-from zoquasar import _pytree
+from zoquasar import _checks, _pytree
+from zoquasar._programs import bind
 from zoquasar._pytree import Tree
 from zoquasar._tracing import Traced, as_pytree, trace
+from zoquasar.drivers.task import _residuals
+from zoquasar.drivers.task._gaps import Gaps
+from zoquasar.drivers.task._losses import Loss, check_loss, soften
 from zoquasar.drivers.task._task import Task
 from zoquasar.oracle import (
     as_scalar,
     check_scalar,
     describe,
-    is_real,
     objective_key,
     split_aux,
 )
@@ -30,6 +34,25 @@ class Form(NamedTuple):
     has_aux: bool
     gives_residuals: bool
     wants_residuals: bool
+    loss: Loss = "linear"
+    f_scale: Any = 1.0
+    omits_nan: bool = False
+
+
+def read_treatment(
+    residual_fn: Any, loss: Loss, f_scale: Any, nan_policy: str
+) -> tuple[Loss, Any, bool]:
+    """The last three fields of a `Form`, checked."""
+    check_loss(loss, f_scale)
+    _checks.one_of("nan_policy", nan_policy, ("fail", "omit"))
+    owner = getattr(residual_fn, "__self__", residual_fn)
+    if loss != "linear" and getattr(owner, "_mixes_samples", False):
+        raise ValueError(
+            "A robust `loss` weighs each sample, but `linear_loss` mixes them. Return "
+            "`system.simulate(inputs) - outputs` from a function of your own."
+        )
+    f_scale = f_scale if _checks.is_traced(f_scale) else float(f_scale)
+    return loss, f_scale, nan_policy == "omit"
 
 
 class Objective(NamedTuple):
@@ -76,15 +99,62 @@ class CallOrResiduals:
         return cls(children[0], has_aux)
 
 
-def traced_objective(objective: Objective, task: Task) -> Traced:
+def residuals_of(given: Any, has_aux: bool) -> Callable[..., Any]:
+    """The function to call for the residuals of what was given to a fit."""
+    has_own = callable(getattr(given, "residuals", None))
+    return CallOrResiduals(given, bool(has_aux)) if has_own else given
+
+
+def traced_objective(objective: Objective, task: Task, gaps: Gaps) -> Traced:
     """`(x, step) -> (output, aux)`, where the output is a value or a vector."""
-    objective = objective._replace(function=as_pytree(objective.function))
-    words = task.key if task.keyed else None
-    call = jax.tree_util.Partial(_traced_call, objective, words)
-    return trace(call, task.start, np.int32(0))
+    objective = _unmasked(objective._replace(function=as_pytree(objective.function)))
+    words, examples = task.key if task.keyed else None, (task.start, np.int32(0))
+    call: Any = Partial(_traced_call, objective, words, gaps)
+    if not objective.form.gives_residuals:
+        return trace(call, *examples)
+    if objective.form.omits_nan:
+        call = trace(call, *examples)
+        gaps.missing = bind(_missing_at, call)(*examples)
+    return trace(Partial(_treated, call, objective.form, gaps.missing), *examples)
 
 
-def _traced_call(objective: Objective, words: Any, x: Tree, step: Any) -> Any:
+def _unmasked(objective: Objective) -> Objective:
+    """JAX takes no masked arrays. In those among the arguments, NaN stands in."""
+    leaves, form = jax.tree.leaves(objective.args), objective.form
+    masked = [leaf for leaf in leaves if isinstance(leaf, np.ma.MaskedArray)]
+    if not masked or not form.gives_residuals:
+        return objective
+
+    def filled(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ma.MaskedArray):
+            return leaf
+        return np.where(leaf.mask, np.nan, leaf.data) if leaf.mask.any() else leaf.data
+
+    arrays = [x for x in leaves if isinstance(x, np.ndarray) and x.dtype.kind in "fc"]
+    only_masks = not any(np.ma.filled(np.isnan(x), False).any() for x in arrays)
+    omits_nan = form.omits_nan or (only_masks and any(map(np.ma.is_masked, masked)))
+    return objective._replace(
+        args=jax.tree.map(filled, objective.args),
+        form=form._replace(omits_nan=omits_nan),
+    )
+
+
+def _missing_at(call: Traced, x: Tree, step: Any) -> jax.Array:
+    missing = jnp.isnan(call(x, step)[0])
+    return missing & ~missing.all()
+
+
+def _treated(call: Any, form: Form, missing: Any, x: Tree, step: Any) -> Any:
+    residuals, aux = call(x, step)
+    if missing is not None:
+        residuals = jnp.where(missing, 0, residuals)
+    residuals = soften(residuals, form.loss, form.f_scale, jnp)
+    return (residuals if form.wants_residuals else jnp.sum(residuals**2)), aux
+
+
+def _traced_call(
+    objective: Objective, words: Any, gaps: Gaps, x: Tree, step: Any
+) -> Any:
     key = None if words is None else objective_key(words, step)
     try:
         returned = objective.function(x, *objective.args, **keywords(key))
@@ -104,19 +174,17 @@ def _traced_call(objective: Objective, words: Any, x: Tree, step: Any) -> Any:
             )
     if not objective.form.gives_residuals:
         return as_scalar(output), aux
-    leaves = [jnp.asarray(leaf) for leaf in _residual_leaves(output)]
-    residuals = _pytree.flatten(leaves, _pytree.working_dtype(leaves))
-    return (residuals if objective.form.wants_residuals else jnp.sum(residuals**2)), aux
+    gaps.layout = _residuals.layout(output)
+    return _residuals.traced_vector(output), aux
 
 
-def read_on_host(form: Form, returned: Any) -> tuple[Any, Any]:
+def read_on_host(form: Form, gaps: Gaps, returned: Any) -> tuple[Any, Any]:
     """The value or the residual vector, and the aux, with every array copied."""
     output, aux = split_aux(returned, form.has_aux)
     if aux is not None and any(isinstance(a, np.ndarray) for a in jax.tree.leaves(aux)):
         aux = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, aux)
     if form.gives_residuals:
-        parts = map(_pytree.unmasked, _residual_leaves(output))
-        residuals = np.concatenate([np.asarray(part, float).ravel() for part in parts])
+        residuals = soften(gaps.filled(output, form.omits_nan), form.loss, form.f_scale)
         return (residuals if form.wants_residuals else sum_of_squares(residuals)), aux
     if not isinstance(output, float):
         check_scalar(output)
@@ -131,16 +199,3 @@ def sum_of_squares(residuals: np.ndarray) -> float:
 
 def keywords(key: Any) -> dict[str, Any]:
     return {} if key is None else {"key": key}
-
-
-def _residual_leaves(output: Any) -> list[Any]:
-    leaves = [
-        np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf  # a data frame
-        for leaf in jax.tree.leaves(output)
-    ]
-    if not all(map(is_real, leaves)) or _pytree.size(leaves) == 0:
-        raise TypeError(
-            "The residuals must be an array of real numbers, or a tree of such arrays, "
-            f"but the function returned {describe(output)}."
-        )
-    return leaves

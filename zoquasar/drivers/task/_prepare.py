@@ -10,6 +10,7 @@ import numpy as np
 from zoquasar import _checks, _pytree
 from zoquasar._tracing import Traced, trace
 from zoquasar.drivers.report._stopping import Budget, make_budget
+from zoquasar.drivers.task._gaps import Gaps
 from zoquasar.drivers.task._objective import Objective, traced_objective
 from zoquasar.drivers.task._space import with_feasible_start
 from zoquasar.drivers.task._task import Task, Untraced, make_task
@@ -23,6 +24,7 @@ class Prepared(NamedTuple):
     given: Task  # with them as they came
     budget: Budget
     objective: Objective
+    gaps: Gaps
     traced: Traced | None  # the objective as `(x, step) -> (output, aux)`, with `jit`
     dtype: Any  # of the method's arithmetic
     advice: str  # for the result's message
@@ -58,6 +60,7 @@ def prepare(
     **task_keywords: Any,
 ) -> Prepared:
     open_ended = max_evals is None and max_steps is None and max_seconds is None
+    gaps = Gaps()
     with method_context(on_host):
         given = make_task(x0, method, on_host, open_ended=open_ended, **task_keywords)
         size = _pytree.size(given.start)
@@ -71,7 +74,7 @@ def prepare(
         task = with_feasible_start(given._replace(projection=projection))
         traced, dtype = None, np.dtype(np.float64)
         if not on_host:
-            traced = traced_objective(objective, task)
+            traced = traced_objective(objective, task, gaps)
             dtype = _pytree.working_dtype((task.start, traced.graph.outputs[0]))
         step, rate = np.int32(0), np.zeros((), dtype)
         examples = {"prox": (task.start, rate), **dict.fromkeys(_SCHEDULES, (step,))}
@@ -84,6 +87,7 @@ def prepare(
         given=given._replace(start=task.start),
         budget=budget,
         objective=objective,
+        gaps=gaps,
         traced=traced,
         dtype=dtype,
         advice=advice,

@@ -59,6 +59,7 @@ def linear_loss(inputs: Any, outputs: Any, burn_in: int = 0) -> "LinearLoss":
         form=_choose_form(records),
         num_missing=as_array(records.num_missing),
         channels=(records.outputs.values.shape[2], records.inputs.values.shape[2]),
+        num_scored=as_array(records.scored.sum()),
     )
 
 
@@ -70,6 +71,9 @@ class LinearLoss:
     form: "_Compressed | _Spectral | _Stepped"
     num_missing: jax.Array
     channels: tuple[int, int] = dataclasses.field(metadata={"static": True})
+    num_scored: jax.Array | None = None  # unknown in a pickle of version 0.1
+
+    _mixes_samples = True  # so its residuals do not suit a robust loss
 
     def __call__(self, system: LinearSystem) -> jax.Array:
         return _score(self.form, self._checked(system), summed=True)

@@ -5,7 +5,7 @@ import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 
-from zoquasar.statistics._losses import influence, soften
+from zoquasar.drivers.task._losses import influence, soften
 
 each_loss = pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
 

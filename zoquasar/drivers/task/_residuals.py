@@ -10,8 +10,6 @@ import numpy as np
 from zoquasar import _pytree
 from zoquasar.oracle import describe, is_real
 
-NAN_POLICIES = "fail", "omit"
-
 
 def _is_complex(leaf: Any) -> bool:
     if hasattr(leaf, "dtype"):
@@ -43,19 +41,27 @@ def _from_frame(frame: Any) -> np.ndarray:
 def traced_vector(output: Any) -> jax.Array:
     """In JAX. A complex entry counts as two: its real and its imaginary part."""
     leaves = [jnp.asarray(leaf) for leaf in _leaves(output)]
-    parts = [jnp.stack([x.real, x.imag], -1) if _is_complex(x) else x for x in leaves]
+    parts = [_as_pairs(leaf, jnp) if _is_complex(leaf) else leaf for leaf in leaves]
     return _pytree.flatten(parts, _pytree.working_dtype(parts))
 
 
 def host_vector(output: Any) -> np.ndarray:
     """The same as a NumPy copy in float64, with NaN for the masked entries."""
+    if type(output) is np.ndarray and output.dtype == float and output.size:
+        return output.flatten()
     parts = []
     for leaf in _leaves(output):
-        array = np.array(leaf, complex if _is_complex(leaf) else float, order="C")
+        array = np.array(leaf, complex if _is_complex(leaf) else float)
         if np.ma.is_masked(leaf):
-            array[leaf.mask] = np.nan * array.dtype.type(1)
-        parts.append(array.ravel().view(float))
+            array[leaf.mask] = np.nan
+        parts.append((_as_pairs(array, np) if _is_complex(leaf) else array).ravel())
     return np.concatenate(parts)
+
+
+def _as_pairs(array: Any, xp: Any) -> Any:
+    """A missing datum is NaN + 0i, whose imaginary part means nothing either."""
+    pairs = xp.stack([array.real, array.imag], -1)
+    return xp.where(xp.isnan(array)[..., None], np.nan, pairs)
 
 
 def masked(output: Any) -> np.ndarray:
@@ -70,21 +76,32 @@ def masked(output: Any) -> np.ndarray:
     )
 
 
-def name_entry(output: Any, index: int) -> str:
+def layout(output: Any) -> Any:
+    """The shapes and types alone."""
+    shapes = [
+        jax.ShapeDtypeStruct(np.shape(leaf), getattr(leaf, "dtype", type(leaf)))
+        for leaf in _leaves(output)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(output), shapes)
+
+
+def length(layout: Any) -> int:
+    return sum(leaf.size * (1 + _is_complex(leaf)) for leaf in jax.tree.leaves(layout))
+
+
+def name_entry(layout: Any, index: int) -> str:
     """Where an entry of the vector stands in what the function returned."""
-    paths = [path for path, _ in jax.tree.leaves_with_path(output)]
-    for path, leaf in zip(paths, _leaves(output), strict=True):
-        width = 1 + _is_complex(leaf)
-        if index < width * np.size(leaf):
-            position = np.unravel_index(index // width, np.shape(leaf))
+    for path, leaf in jax.tree.leaves_with_path(layout):
+        if index < length(leaf):
+            position = np.unravel_index(index // (1 + _is_complex(leaf)), leaf.shape)
             inner = f"[{', '.join(map(str, position))}]" if position else ""
             return f"residuals{jax.tree_util.keystr(path)}{inner}"
-        index -= width * np.size(leaf)
+        index -= length(leaf)
     raise IndexError(index)
 
 
-def rounding(output: Any) -> float:
+def rounding(layout: Any) -> float:
     """The machine epsilon of the coarsest type among the residuals."""
-    types = [getattr(leaf, "dtype", float) for leaf in _leaves(output)]
+    types = [leaf.dtype for leaf in jax.tree.leaves(layout)]
     inexact = [dtype for dtype in types if jnp.issubdtype(dtype, jnp.inexact)]
     return max(float(jnp.finfo(dtype).eps) for dtype in [float, *inexact])
