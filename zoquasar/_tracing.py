@@ -54,6 +54,9 @@ class Traced:
     def __call__(self, *args: Any) -> Any:
         if xp.is_numpy:
             return jax.device_get(self._compiled(*args))
+        return self.run_by(core.jaxpr_as_fun, *args)
+
+    def run_by(self, interpreter: Callable[[core.ClosedJaxpr], Any], *args: Any) -> Any:
         jaxpr = self.graph.jaxpr
         given = [*self.data, *jax.tree.leaves(args)]
         constants, inputs = given[: len(jaxpr.constvars)], given[len(jaxpr.constvars) :]
@@ -61,7 +64,7 @@ class Traced:
             x if jax.typeof(x).dtype == var.aval.dtype else x.astype(var.aval.dtype)  # type: ignore[attr-defined]
             for x, var in zip(inputs, jaxpr.invars, strict=True)
         ]
-        outputs = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, constants))(*inputs)
+        outputs = interpreter(core.ClosedJaxpr(jaxpr, constants))(*inputs)
         return jax.tree.unflatten(jax.tree.structure(self.graph.outputs), outputs)
 
     @functools.cached_property
@@ -96,6 +99,15 @@ def inner_jaxprs(equation: core.JaxprEqn) -> list[core.Jaxpr]:
     values = [v if isinstance(v, tuple) else (v,) for v in equation.params.values()]
     found: list[Any] = [v for group in values for v in group if _is_jaxpr(v)]
     return [getattr(v, "jaxpr", v) for v in found]
+
+
+def apply_equation(equation: core.JaxprEqn, *inputs: Any, **changes: Any) -> Any:
+    """Apply an equation to plain arrays, perhaps with some parameters changed."""
+    primitive = equation.primitive
+    params: Any = primitive.get_bind_params({**equation.params, **changes})
+    functions, params = params if isinstance(params, tuple) else ((), params)  # JAX 0.8
+    with equation.ctx.manager:
+        return primitive.bind(*functions, *inputs, **params)
 
 
 class _Reader:

@@ -14,16 +14,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
+from zoquasar._tracing import apply_equation
 from zoquasar.oracle.lowrank._factored import Factored, is_factored, joined, long_axes
 
-
-def bind(equation: JaxprEqn, *inputs: Any, **changes: Any) -> Any:
-    """Apply an equation to plain arrays, perhaps with some parameters changed."""
-    primitive = equation.primitive
-    params: Any = primitive.get_bind_params({**equation.params, **changes})
-    functions, params = params if isinstance(params, tuple) else ((), params)  # JAX 0.8
-    with equation.ctx.manager:
-        return primitive.bind(*functions, *inputs, **params)
+bind = apply_equation
 
 
 def _unchanged(equation: JaxprEqn, w: Factored) -> Factored:

@@ -14,10 +14,10 @@ Flat = Callable[..., jax.Array]
 
 
 def call_in_turns(function: Callable[[], jax.Array]) -> jax.Array:
-    """Call `function`; under `vmap` on a CPU, for one member of the batch at a time.
+    """Call `function`; under `vmap`, for one member of the batch at a time.
 
-    One probe's states stay in the cache, and its products are plain matrix products.
-    A batch of them gets neither. Other devices and derivatives see an ordinary `vmap`.
+    On a CPU one probe's states stay in the cache, and its products are plain matrix
+    products. A batch of them gets neither. Derivatives see an ordinary `vmap`.
     """
     # Custom rules must be handed every traced value, and a user's step may hide some.
     # Through `bind` the same computation gets the same rule, and so the same programs.
@@ -44,14 +44,8 @@ def _with_turns(plain: Flat) -> Flat:
             pairs = zip(values, batched, strict=True)
             return function(*(x[index] if varies else x for x, varies in pairs))
 
-        def in_turns() -> jax.Array:
-            return jax.lax.map(member, jnp.arange(size))
-
-        def at_once() -> jax.Array:
-            return jax.vmap(plain, [0 if b else None for b in batched])(*values)
-
         if size == 0:
-            return at_once(), True
-        return jax.lax.platform_dependent(cpu=in_turns, default=at_once), True
+            return jax.vmap(plain, [0 if b else None for b in batched])(*values), True
+        return jax.lax.map(member, jnp.arange(size)), True
 
     return function

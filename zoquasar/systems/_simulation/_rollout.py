@@ -17,8 +17,10 @@ from zoquasar._programs import bind
 from zoquasar._tracing import Traced, trace
 from zoquasar.systems._records import Records, as_array, read_inputs, read_records
 from zoquasar.systems._simulation._batching import call_in_turns
+from zoquasar.systems._simulation._logistic import with_fast_logistic
 
 Step = Callable[[Any, Any, jax.Array], tuple[Any, Any]]
+_Step = Callable[[Any, jax.Array], tuple[Any, Any]]  # with its parameters in place
 
 _STEP_FORM = "(params, state, u) -> (state, y)"
 # With fewer state entries over all records, a step is mostly overhead, which a batch
@@ -191,7 +193,7 @@ def _score(
     _, channels, records = outputs.shape
     dtype = np.result_type(step.graph.outputs[1].dtype, outputs.dtype)
 
-    def advance(carry: Any, sample: Any) -> Any:
+    def advance(step: _Step, carry: Any, sample: Any) -> Any:
         (before, total), (u, measured, scored, continues) = carry, sample
         states, y = jax.vmap(_carried(step), -1, -1)(before, u)
         if continues is not None:  # a NaN in the padding would reach the gradient
@@ -200,19 +202,24 @@ def _score(
         errors = jnp.where(scored, errors, 0)
         return ((states, total + errors**2), None) if summed else ((states, ()), errors)
 
-    def run() -> jax.Array:
+    def run(step: _Step) -> jax.Array:
         states = jax.tree.map(lambda x: jnp.repeat(x[..., None], records, -1), state0)
         total: Any = jnp.zeros((channels, records), dtype) if summed else ()
-        (_, total), errors = jax.lax.scan(advance, (states, total), samples)
+        (_, total), errors = jax.lax.scan(
+            functools.partial(advance, step), (states, total), samples
+        )
         count = num_scored.astype(dtype)
         return jnp.sum(total) / count if summed else errors.ravel() / jnp.sqrt(count)
 
-    return (
-        call_in_turns(run) if records * _pytree.size(state0) >= _TURNS_FROM else run()
+    if records * _pytree.size(state0) < _TURNS_FROM:
+        return run(step)
+    return jax.lax.platform_dependent(
+        cpu=lambda: call_in_turns(lambda: run(with_fast_logistic(step))),
+        default=lambda: run(step),
     )
 
 
-def _carried(step: Traced) -> Callable[[Any, jax.Array], tuple[Any, Any]]:
+def _carried(step: _Step) -> _Step:
     """The step for `lax.scan`, whose state must keep its types."""
 
     def carried(state: Any, u: jax.Array) -> tuple[Any, Any]:
