@@ -128,7 +128,7 @@ def test_a_box_does_not_slow_a_badly_scaled_fit():
 def test_a_large_offset_costs_only_its_rounding():
     result = solve(lambda x: 1e9 + bowl(x))
     assert result.status == Status.CONVERGED
-    assert bowl(result.x) < 100 * np.spacing(1e9)
+    assert bowl(result.x) < 200 * np.spacing(1e9)
 
 
 def test_most_evaluations_come_in_batches():

@@ -67,8 +67,9 @@ def read_outputs(outputs: jax.Array) -> tuple[jax.Array, jax.Array]:
     if outputs.ndim == 1:
         values = xp.where(xp.isfinite(outputs), outputs, xp.nan)
         return values, values
-    values = xp.sum(outputs**2, axis=1)
-    finite = xp.isfinite(values)
+    # Squares that overflow rank last, but the method can still use the residuals.
+    values = xp.minimum(xp.sum(outputs**2, axis=1), xp.finfo(outputs.dtype).max)
+    finite = xp.all(xp.isfinite(outputs), axis=1)
     return xp.where(finite, values, xp.nan), xp.where(finite[:, None], outputs, xp.nan)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
+from jax import Array
 
 from zoquasar._arrays import xp
 from zoquasar.methods._adaptive._metric import Metric
@@ -17,17 +17,17 @@ from zoquasar.methods._shared._vectors import (
 
 _ACCURACY = 1e-3
 
-Map = Callable[[jax.Array], jax.Array]
+Map = Callable[[Array], Array]
 
 
 def aim(
     space: Space,
-    units: jax.Array,
-    x: jax.Array,
+    units: Array,
+    x: Array,
     metric: Metric,
     num_rows: Any,
-    pressure: jax.Array,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
+    pressure: Array,
+) -> tuple[Array, Array, Array]:
     """The step, in units; the slope along it; and the next pressure.
 
     The pressure is the model's gradient at the end of the step, which the constraints
@@ -52,7 +52,7 @@ def aim(
         gradient += unprobed
         step -= metric.spread * (metric.spread * unprobed)
 
-    def project(step: jax.Array) -> jax.Array:
+    def project(step: Array) -> Array:
         if space.has_projection:
             target = x + units * step
             return step + (space.project(target) - target) / units
@@ -70,10 +70,10 @@ def aim(
 def _admm(
     metric: Metric,
     num_rows: Any,
-    gradient: jax.Array,
-    pressure: jax.Array,
+    gradient: Array,
+    pressure: Array,
     project: Map,
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[Array, Array]:
     """Minimise gᵀs + sᵀBs/2 over the steps s that `project` leaves alone.
 
     Projecting the free minimiser would not do: the projection is Euclidean, B is not,
@@ -85,7 +85,7 @@ def _admm(
     curvatures, outer = (unit / lengths) ** 2, (unit / metric.spread) ** 2
     gradient, pressure = gradient * unit * unit, pressure * unit * unit
 
-    def apply(function: Map, vector: jax.Array) -> jax.Array:
+    def apply(function: Map, vector: Array) -> Array:
         """function(B) @ vector."""
         along = dot(axes, vector)
         result = dot(function(curvatures) * along, axes)
@@ -93,12 +93,12 @@ def _admm(
             result += function(outer) * (vector - dot(along, axes))
         return result
 
-    def size(function: Map, vector: jax.Array) -> jax.Array:
+    def size(function: Map, vector: Array) -> Array:
         if len(axes) < len(vector):
             return norm(apply(function, vector))
         return norm(function(curvatures) * dot(axes, vector))
 
-    def pulled(weight: jax.Array) -> Map:
+    def pulled(weight: Array) -> Map:
         return lambda step: apply(lambda c: 1 / (c + weight), weight * step - gradient)
 
     def errors(gap: Any, drift: Any, step: Any, weight: Any) -> Any:

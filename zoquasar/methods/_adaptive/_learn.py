@@ -1,119 +1,117 @@
-"""Folding a finished sweep of probes into the metric."""
+"""Folding a step's probes into the metric."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
+from jax import Array
 
 from zoquasar._arrays import xp
+from zoquasar._packed import update_if
 from zoquasar.methods._adaptive._metric import Metric
-from zoquasar.methods._adaptive._probes import Stencil, Sweep
+from zoquasar.methods._adaptive._probes import Probes, Stencil
 from zoquasar.methods._shared._vectors import (
     dot,
     norm,
     wide_range_norm,
 )
-from zoquasar.oracle import direction
 
 _FIRST_STEP = 0.1  # in typical sizes
-_MAX_WIDE_STEP = 10.0  # in radii, along each direction
+_MAX_WIDE_STEP = 10.0  # in widths, along each direction
 _MAX_RESHAPE = 4.0  # of one direction's curvature against the mean, in one step
-_SHORTEST_WIDE_SECANT = 2.0  # in radii
+_SHORTEST_WIDE_SECANT = 2.0  # in widths
 
-# How much is known of the metric's scale.
+# How much is known of the metric's curvature.
 UNKNOWN, GUESSED, MEASURED = 0, 1, 2
 
 
 class Lesson(NamedTuple):
     metric: Metric
-    radius: jax.Array  # the sweep's, in the new metric
-    scale: jax.Array
-    slope_variance: jax.Array  # what the noise in the values adds to the slopes
-    disagreement: jax.Array  # the same, judging by the last slopes at this point
+    width: Array  # the probes', in the new metric
+    knowledge: Array
+    slope_variance: Array  # what the noise in the values adds to the slopes
+    disagreement: Array  # the same, judging by the last slopes at this point
 
 
-def directions(
-    kind: str, like: jax.Array, key: Any, turn: Any, count: int
-) -> jax.Array:
-    return direction(kind, like, key, turn, xp.arange(count))
-
-
-def _noise_at_probes(stencil: Stencil, sweep: Sweep, noise: jax.Array) -> jax.Array:
+def _noise_at_probes(stencil: Stencil, probes: Probes, noise: Array) -> Array:
     """Noise often grows with the value. The second differences' misfit bounds it."""
-    misfit = norm(xp.where(sweep.curvatures >= 0, sweep.curvatures - 1, 0))
-    misfit *= stencil.radius**2 / xp.sqrt(2.0 * stencil.num_rows)
+    misfit = norm(xp.where(probes.curvatures >= 0, probes.curvatures - 1, 0))
+    misfit *= stencil.width**2 / xp.sqrt(2.0 * stencil.num_rows)
     return xp.fmin(xp.fmax(misfit, noise), 3 * noise)
 
 
 def learn(
     stencil: Stencil,
-    sweep: Sweep,
-    x: jax.Array,
+    probes: Probes,
+    x: Array,
     *,
-    wide: jax.Array,
-    flat: jax.Array,
-    scale: jax.Array,
-    noise: jax.Array,
+    wide: Array,
+    flat: Array,
+    knowledge: Array,
+    noise: Array,
 ) -> Lesson:
     """Set the metric's curvature, apply the secant update, and draw the next rows."""
-    metric, layout = stencil.metric._replace(slopes=sweep.slopes), stencil.layout
+    metric, setup = stencil.metric._replace(slopes=probes.slopes), stencil.setup
     count = xp.asarray(stencil.num_directions, x.dtype)
-    steepness = wide_range_norm(sweep.slopes)
-    fresh, fresh_slope = sweep.fresh, sweep.tally.fresh_slope
-    if layout.has_fresh:
+    steepness = wide_range_norm(probes.slopes)
+    fresh, fresh_slope = probes.fresh, probes.tally.fresh_slope
+    if setup.has_fresh:
         length = wide_range_norm(fresh)
         steepness = xp.hypot(steepness, length)
         fresh = xp.where(length > 0, fresh / length, 0)
-        constrained = stencil.space.lower is not None or stencil.space.has_projection
+        constrained = setup.space.lower is not None or setup.space.has_projection
         fresh_slope = (fresh_slope / length if constrained else length) / metric.spread
 
     # Wide probes measure the curvature. The first narrow ones can only guess it.
-    tally = sweep.tally
+    tally = probes.tally
     mean = tally.curvature / xp.maximum(tally.num_curvatures, 1)
-    least = steepness / (_MAX_WIDE_STEP * stencil.radius * xp.sqrt(count))
+    least = steepness / (_MAX_WIDE_STEP * stencil.width * xp.sqrt(count))
     curvature = xp.where(wide, xp.maximum(mean, least), steepness / _FIRST_STEP)
-    rescales = wide | ((scale == UNKNOWN) & ~flat)
+    rescales = wide | ((knowledge == UNKNOWN) & ~flat)
     rescales &= (curvature > 0) & xp.isfinite(curvature)
     stretch = xp.where(rescales, xp.rsqrt(curvature), 1)
-    radius = stencil.radius / stretch
+    width = stencil.width / stretch
 
-    clear = wide & (mean > least) & (mean * stencil.radius**2 > 5 * noise)
+    clear = wide & (mean > least) & (mean * stencil.width**2 > 5 * noise)
 
-    def factor(own: jax.Array) -> jax.Array:
-        """Take a direction half way to unit curvature, on a log scale."""
+    def factor(own: Array) -> Array:
+        """Take a direction half way to unit curvature, on a log knowledge."""
         relative = xp.clip(own / mean, 1 / _MAX_RESHAPE, _MAX_RESHAPE)
         reshapes = clear & (own >= 0)
         return stretch * xp.where(reshapes, xp.rsqrt(xp.sqrt(relative)), 1)
 
     across = tally.fresh_curvature / tally.num_fresh_curvatures
-    metric = metric.stretched(factor(sweep.curvatures), factor(across))
+    metric = metric.stretched(factor(probes.curvatures), factor(across))
 
-    if stencil.space.lower is not None:  # the model carries the slopes back to x
+    if setup.space.lower is not None:  # the model carries the slopes back to x
         shift = xp.where(flat, 0, (x - stencil.centre) / stencil.units)
         metric = metric._replace(slopes=metric.slopes + dot(metric.dual, shift))
-        if layout.has_fresh:
+        if setup.has_fresh:
             fresh_slope += dot(fresh, shift) / metric.spread / metric.spread
 
+    is_walled = xp.any(probes.walls != 0)
+    metric = update_if(is_walled, lambda m: m.along_wall(probes.walls), metric)
+
     # A secant needs a step that is long beside the errors of the slopes.
-    variance = count / 2 * (_noise_at_probes(stencil, sweep, noise) / radius) ** 2
-    shortest = xp.where(wide, _SHORTEST_WIDE_SECANT * radius, xp.where(flat, xp.inf, 0))
+    variance = count / 2 * (_noise_at_probes(stencil, probes, noise) / width) ** 2
+    shortest = xp.where(wide, _SHORTEST_WIDE_SECANT * width, xp.where(flat, xp.inf, 0))
     shortest = xp.maximum(shortest, 4 * xp.sqrt(variance))
     disagreement = norm(metric.slopes - metric.last_slopes) ** 2 / 2
     disagreement *= count / stencil.num_rows
     paired = norm(metric.last_step) > shortest
-    metric, growth = metric.after_secant(shortest, ~wide, scale < MEASURED)
-    scale = xp.where(paired | (wide & rescales), MEASURED, xp.maximum(scale, rescales))
+    metric, growth = metric.after_secant(shortest, ~wide, knowledge < MEASURED)
+    knowledge = xp.where(
+        paired | (wide & rescales), MEASURED, xp.maximum(knowledge, rescales)
+    )
 
     def turned() -> Metric:
-        key = stencil.space.key
-        return metric.turned(directions("gaussian", x, key, stencil.turn, layout.size))
+        return metric.turned(setup.directions("gaussian", stencil.draw, len(x)))
 
     def renewed() -> Metric:
-        return metric.renewed(layout.first_rows, fresh, fresh_slope)
+        return metric.renewed(setup.first_rows, fresh, fresh_slope)
 
-    if not layout.has_fresh:
+    if not setup.has_fresh:
         metric = turned()
-    elif layout.max_rows < layout.size:
+    elif setup.max_rows < setup.num_parameters:
         metric = renewed()
     else:
-        metric = xp.cond(stencil.num_rows == layout.size, turned, renewed)
-    return Lesson(metric, radius / growth, scale, variance, disagreement)
+        metric = xp.cond(stencil.num_rows == setup.num_parameters, turned, renewed)
+    return Lesson(metric, width / growth, knowledge, variance, disagreement)

@@ -1,12 +1,16 @@
 """The settings of `Adaptive`."""
 
 import dataclasses
+from functools import partial
 from typing import ClassVar
 
 import jax
 
 from zoquasar import _checks
-from zoquasar.methods._adaptive._solver import Solver
+from zoquasar.methods._adaptive._phases import measure, probe, search, survey
+from zoquasar.methods._adaptive._setup import Setup
+from zoquasar.methods._adaptive._state import MEASURE, SURVEY, State
+from zoquasar.methods._adaptive._surveys import remarks
 from zoquasar.methods._protocol import Machine, Method, Space
 from zoquasar.oracle import check_evaluation
 
@@ -47,6 +51,14 @@ class Adaptive(Method):
         check_evaluation(self.chunk_size, self.mesh)
 
     def _build(self, space: Space) -> Machine:
-        solver = Solver(space, self.num_directions)
-        phases = [solver.probe, solver.trial]
-        return Machine(solver.init, phases, self.chunk_size, self.mesh)
+        setup = Setup(space, self.num_directions)
+        return Machine(
+            init=partial(State.at_start, setup),
+            phases=[
+                partial(phase, setup) for phase in (measure, probe, search, survey)
+            ],
+            chunk_size=self.chunk_size,
+            mesh=self.mesh,
+            rare_phases=[SURVEY] if space.keyed else [MEASURE, SURVEY],
+            remarks=remarks,
+        )

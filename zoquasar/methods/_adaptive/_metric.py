@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import jax
+from jax import Array
 
 from zoquasar._arrays import xp
 from zoquasar.methods._shared._vectors import (
@@ -11,6 +11,7 @@ from zoquasar.methods._shared._vectors import (
 )
 
 _MAX_STRETCH = 3.0  # of B⁻¹ as a whole, in one secant update
+_SQUEEZE = 0.4
 
 
 class Metric(NamedTuple):
@@ -20,19 +21,19 @@ class Metric(NamedTuple):
     are not in use are zero.
     """
 
-    rows: jax.Array
-    dual: jax.Array  # dual @ step gives a step's coordinates along the rows
-    spread: jax.Array
-    slopes: jax.Array  # of the objective, along each row
-    last_step: jax.Array  # in coordinates along the rows
-    last_slopes: jax.Array  # before that step
+    rows: Array
+    dual: Array  # dual @ step gives a step's coordinates along the rows
+    spread: Array
+    slopes: Array  # of the objective, along each row
+    last_step: Array  # in coordinates along the rows
+    last_slopes: Array  # before that step
 
     @classmethod
-    def of(cls, rows: jax.Array, dual: jax.Array) -> "Metric":
+    def of(cls, rows: Array, dual: Array) -> "Metric":
         zeros = xp.zeros(len(rows), rows.dtype)
         return cls(rows, dual, xp.ones((), rows.dtype), zeros, zeros, zeros)
 
-    def stretched(self, factors: jax.Array, spread_factor: jax.Array) -> "Metric":
+    def stretched(self, factors: Array, spread_factor: Array) -> "Metric":
         """Lengthen the rows, by one factor or by one each."""
         column = xp.reshape(factors, (-1, 1))
         return Metric(
@@ -44,9 +45,21 @@ class Metric(NamedTuple):
             self.last_slopes * factors,
         )
 
+    def along_wall(self, walls: Array) -> "Metric":
+        """Flatten the rows against a wall, and drop the slopes that lead into it.
+
+        Step by step the rows come to lie along the wall. `dual` is left out of date.
+        """
+        normal = walls / norm(walls)
+        rows = self.rows - (1 - _SQUEEZE) * xp.outer(normal, dot(normal, self.rows))
+        slopes = xp.where(walls * self.slopes < 0, 0, self.slopes)
+        # The same step, in the new rows.
+        slopes = slopes + (1 / _SQUEEZE - 1) * normal * dot(normal, slopes)
+        return self._replace(rows=rows, slopes=slopes, last_step=0 * slopes)
+
     def after_secant(
-        self, shortest: jax.Array, may_grow: jax.Array, freely: jax.Array
-    ) -> tuple["Metric", jax.Array]:
+        self, shortest: Array, may_grow: Array, freely: Array
+    ) -> tuple["Metric", Array]:
         """Rescale to fit the last step, and apply BFGS. `dual` is left out of date.
 
         BFGS soon corrects a curvature that is too low, but takes many steps over one
@@ -81,7 +94,7 @@ class Metric(NamedTuple):
         )
         return metric, factor
 
-    def turned(self, gaussian: jax.Array) -> "Metric":
+    def turned(self, gaussian: Array) -> "Metric":
         """The same full metric, with its rows turned at random."""
         rotation = xp.qr(gaussian)[0]
         rows = dot(rotation, self.rows)
@@ -93,7 +106,7 @@ class Metric(NamedTuple):
             slopes=dot(rotation, self.slopes),
         )
 
-    def renewed(self, count: int, fresh: jax.Array, fresh_slope: Any) -> "Metric":
+    def renewed(self, count: int, fresh: Array, fresh_slope: Any) -> "Metric":
         """Keep the latest steps in the first `count` rows, and give one to `fresh`."""
         identity = xp.eye(count, dtype=fresh.dtype)
         step = self.last_step[:count]
@@ -116,7 +129,7 @@ class Metric(NamedTuple):
             slopes=xp.set_at(self.slopes, slice(count), xp.append(slopes, slope)),
         )
 
-    def completed(self, count: int, spread: jax.Array) -> "Metric":
+    def completed(self, count: int, spread: Array) -> "Metric":
         """Add rows of length `spread` for the space across the first `count`."""
         across = xp.qr(self.rows[:count].T, mode="complete")[0].T[count:]
         return self._replace(

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-import jax
+from jax import Array
 
 from zoquasar._arrays import xp
 
@@ -14,28 +14,28 @@ _PAST_KINK = 0.3  # share of the best fall, for which a trial beyond it is prefe
 class Search(NamedTuple):
     """Lengths are multiples of `step`."""
 
-    step: jax.Array
-    slope: jax.Array  # along the whole step
-    length: jax.Array  # of the next trial
-    too_long: jax.Array  # the shortest length refused; 0 before any
-    best_length: jax.Array
-    best_value: jax.Array
-    num_trials: jax.Array
-    num_failed: jax.Array
+    step: Array
+    slope: Array  # along the whole step
+    length: Array  # of the next trial
+    too_long: Array  # the shortest length refused; 0 before any
+    best_length: Array
+    best_value: Array
+    num_trials: Array
+    num_failed: Array
 
     @classmethod
-    def begin(cls, value: jax.Array, step: jax.Array, slope: jax.Array) -> "Search":
+    def begin(cls, value: Array, step: Array, slope: Array) -> "Search":
         zero, none = xp.zeros_like(value), xp.int32(0)
         return cls(step, slope, zero + 1, zero, zero, value, none, none)
 
     def told(
         self,
-        value: jax.Array,
-        start_value: jax.Array,
-        noise: jax.Array,
-        shortest: jax.Array,
-        crosses_kinks: jax.Array,
-    ) -> tuple["Search", jax.Array]:
+        value: Array,
+        start_value: Array,
+        noise: Array,
+        shortest: Array,
+        crosses_kinks: Array,
+    ) -> tuple["Search", Array]:
         """Take a trial's value, and say whether the search is over.
 
         Args:

@@ -6,17 +6,19 @@ from jax import Array
 
 from zoquasar._arrays import xp
 from zoquasar.methods._protocol import Space
+from zoquasar.methods._shared._sizes import box_width, first_sizes
 from zoquasar.methods._shared._vectors import (
     dot,
+    finite_or,
     norm,
     pad,
 )
 from zoquasar.oracle import direction
 
-_LOOSE_BOX = 1e3  # a box this much wider than the start says nothing of the scale
 # What a move of one size may do, relative to the residuals at the start.
 _LEAST_EFFECT, _MOST_EFFECT = 0.01, 3.0
 _MOST_OWN_EFFECT = 100.0  # of a parameter's own magnitude, which may be an offset
+_OUTGROWN = 1e3
 
 
 class Frame(NamedTuple):
@@ -27,76 +29,91 @@ class Frame(NamedTuple):
     other has n coefficients throughout, and leaves the spare ones at zero.
     """
 
-    size: Array  # (n,)
+    sizes: Array  # (n,)
     basis: Array  # (directions, n), orthonormal; no rows if never in a subspace
     is_full: Array
     largest: Array  # (n,) the largest size that the iterates have shown
     steepest: Array  # (n,) the largest slope measured along each parameter
+    first_misfit: Array  # the norm of the start's residuals
 
     @classmethod
     def at_start(cls, space: Space, num_directions: int) -> "Frame":
-        magnitude, width = xp.abs(space.start), _box_width(space)
-        guess = magnitude
-        if num_directions:  # no slope along single parameters will correct the guess
-            guess = xp.maximum(guess, norm(magnitude) / len(magnitude) ** 0.5)
-        guess = xp.where(guess > 0, guess, 1)
-        is_tight = width <= _LOOSE_BOX * guess
-        size = xp.where(is_tight, width, guess)
-        largest = xp.where(is_tight, width, magnitude)
-        if space.scaled:
-            size = largest = xp.minimum(1, width)
-        basis = xp.zeros((num_directions, len(size)), space.dtype)
-        is_full = xp.asarray(not num_directions)
-        return cls(size, basis, is_full, largest, xp.zeros_like(size))
+        magnitude, zero = xp.abs(space.start), xp.zeros((), space.dtype)
+        # In a subspace, no slope along single parameters will correct a small size.
+        least = norm(magnitude) / len(magnitude) ** 0.5 if num_directions else 0
+        sizes = first_sizes(space, least)
+        largest = xp.where(space.scaled | (sizes == box_width(space)), sizes, magnitude)
+        basis = xp.zeros((num_directions, len(sizes)), space.dtype)
+        return cls(
+            sizes, basis, xp.asarray(not num_directions), largest, 0 * sizes, zero
+        )
 
-    def grown(self, space: Space, x: Array, misfit: Array) -> "Frame":
+    def grown(self, space: Space, x: Array) -> "Frame":
         """Follow parameters that outgrow their sizes."""
         extent = xp.abs(x - space.start if space.scaled else x)
-        extent = xp.minimum(extent, _MOST_OWN_EFFECT * _natural(self.steepest, misfit))
-        largest = xp.minimum(xp.maximum(self.largest, extent), _box_width(space))
+        extent = xp.minimum(extent, _MOST_OWN_EFFECT * self._natural(self.steepest))
+        largest = xp.minimum(xp.maximum(self.largest, extent), box_width(space))
         # Random steps make parameters drift, which says little of their sizes.
-        size = xp.maximum(self.size, xp.where(self.is_full, largest, largest / 10))
-        return self._replace(size=size, largest=largest)
+        sizes = xp.where(self.is_full, xp.minimum(largest, extent), largest / 10)
+        return self._replace(sizes=xp.maximum(self.sizes, sizes), largest=largest)
 
-    def resized(self, space: Space, x: Array, slopes: Array, misfit: Array) -> "Frame":
+    def resized(
+        self, space: Space, x: Array, slopes: Array, misfit: Array, is_careful: Array
+    ) -> "Frame":
         """Correct sizes whose effect on the residuals is negligible, or enormous."""
         # A `scale` is trusted, unless the start gives nothing to base it on.
         trusted = space.scaled & (space.start != 0)
-        steepest = xp.where(trusted, 0, xp.maximum(self.steepest, slopes / self.size))
-        natural = _natural(steepest, misfit)
+        slopes = finite_or(slopes / self.sizes)
+        steepest = xp.where(trusted, 0, xp.maximum(self.steepest, slopes))
+        natural = self._natural(steepest)
         # A start at zero says nothing of the size, so there the slope alone decides.
         least = xp.minimum(natural * xp.where(space.start == 0, 1, _LEAST_EFFECT), 1)
         most = xp.clip(xp.abs(x), natural * _MOST_EFFECT, natural * _MOST_OWN_EFFECT)
-        size = xp.minimum(xp.clip(self.largest, least, most), _box_width(space))
-        size = xp.where(size > 0, size, self.size)
+        sizes = xp.minimum(xp.clip(self.largest, least, most), box_width(space))
+        # Follow a parameter down too, once it and its remaining move are far smaller.
+        needed = xp.where(is_careful, 1, _OUTGROWN).astype(x.dtype) * (
+            xp.abs(x) + misfit / slopes
+        )
+        sizes = xp.fmin(
+            sizes, xp.maximum(needed, xp.finfo(x.dtype).tiny / space.eps**2)
+        )
+        sizes = xp.where(sizes > 0, sizes, self.sizes)
         largest = xp.minimum(self.largest, most)
-        return self._replace(size=size, largest=largest, steepest=steepest)
+        return self._replace(sizes=sizes, largest=largest, steepest=steepest)
 
-    def spread(self, coefficients: Array) -> Array:
+    def _natural(self, steepest: Array) -> Array:
+        """The move along each parameter that would make up the start's misfit."""
+        return xp.where(steepest > 0, self.first_misfit / steepest, xp.inf)
+
+    def magnitudes(self, x: Array, count: int) -> Array:
+        """How large x is along each coefficient."""
+        return self._replace(basis=xp.abs(self.basis)).to_coefficients(xp.abs(x), count)
+
+    def to_move(self, coefficients: Array) -> Array:
         """The move that these coefficients make."""
         if not len(self.basis):
-            return coefficients * self.size
+            return coefficients * self.sizes
         move = dot(coefficients[..., : len(self.basis)], self.basis)
         if coefficients.shape[-1] > len(self.basis):
             move = xp.where(self.is_full, coefficients, move)
-        return move * self.size
+        return move * self.sizes
 
-    def gather(self, move: Array, count: int) -> Array:
+    def to_coefficients(self, move: Array, count: int) -> Array:
         """The coefficients that come nearest to a move."""
-        move = move / self.size
+        move = move / self.sizes
         return self._either(move, dot(self.basis, move), count)
 
     def metric(self) -> Array:
         """The inner products of the coefficients' moves, where the space is fixed."""
         if not len(self.basis):
-            return xp.diag(self.size**2)
-        return dot(self.basis * self.size**2, self.basis.T)
+            return xp.diag(self.sizes**2)
+        return dot(self.basis * self.sizes**2, self.basis.T)
 
     def room(self, space: Space, x: Array, count: int) -> tuple[Array, Array] | None:
         """How far each coefficient can go alone, down and up, within the bounds."""
         if space.lower is None or space.upper is None:
             return None
-        below, above = (x - space.lower) / self.size, (space.upper - x) / self.size
+        below, above = (x - space.lower) / self.sizes, (space.upper - x) / self.sizes
 
         def reach(ahead: Array, behind: Array) -> Array:
             limits = xp.where(self.basis > 0, ahead, behind) / xp.abs(self.basis)
@@ -118,7 +135,7 @@ class Frame(NamedTuple):
         recent = recent[: count // 4]
         fresh = count - len(recent)
         rows = direction("gaussian", x, space.key, step, xp.arange(count))
-        steps = recent / self.size
+        steps = recent / self.sizes
         steps /= xp.where(norm(steps) > 0, norm(steps), 1)[:, None]
         # A trace of a random direction stands in for a missing or repeated step.
         trace = (xp.finfo(x.dtype).eps / n) ** 0.5
@@ -140,15 +157,4 @@ class Frame(NamedTuple):
     def near_bounds(self, space: Space, x: Array, distance: Array | float) -> Array:
         assert space.lower is not None
         assert space.upper is not None
-        return xp.minimum(x - space.lower, space.upper - x) <= distance * self.size
-
-
-def _natural(steepest: Array, misfit: Array) -> Array:
-    """The move along each parameter that would make up the whole misfit."""
-    return xp.where(steepest > 0, misfit / steepest, xp.inf)
-
-
-def _box_width(space: Space) -> Array:
-    if space.lower is None or space.upper is None:
-        return xp.full_like(space.start, xp.inf)
-    return space.upper - space.lower
+        return xp.minimum(x - space.lower, space.upper - x) <= distance * self.sizes

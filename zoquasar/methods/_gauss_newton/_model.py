@@ -9,6 +9,7 @@ from zoquasar.methods._shared._subproblem import Step
 from zoquasar.methods._shared._vectors import (
     cholesky,
     dot,
+    finite_or,
     norm,
 )
 
@@ -94,7 +95,7 @@ class Curvature(NamedTuple):
     """A secant estimate of Σ rᵢ∇²rᵢ, the term that Gauss-Newton leaves out.
 
     It matters where the residuals stay large. The update is that of Dennis, Gay and
-    Welsch (1981). All of this is in the parameters' own units, since sizes change.
+    Welsch (1981). All of this is in units of the sizes.
     """
 
     matrix: Array
@@ -105,6 +106,14 @@ class Curvature(NamedTuple):
     @classmethod
     def zero(cls, n: int, dtype: Any) -> "Curvature":
         return cls(xp.zeros((n, n), dtype), *xp.zeros((3, n), dtype))
+
+    def resized(self, growth: Array) -> "Curvature":
+        return Curvature(
+            finite_or(self.matrix * growth * growth[:, None]),
+            self.move / growth,
+            self.old_gradient * growth,
+            self.mixed_gradient * growth,
+        )
 
     def updated(self, gradient: Array, is_accurate: Array) -> "Curvature":
         s, y = self.move * is_accurate, gradient - self.old_gradient

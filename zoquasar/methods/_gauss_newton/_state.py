@@ -1,59 +1,32 @@
-"""What Gauss-Newton fixes for a problem, and what it carries between requests."""
+"""What `GaussNewton` carries between requests."""
 
-import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from zoquasar._arrays import xp
-from zoquasar.methods._gauss_newton._course import Course, Round
+from zoquasar._packed import update_if
+from zoquasar.methods._gauss_newton._course import Course, Outcome
+from zoquasar.methods._gauss_newton._effects import Effects, Retreat
 from zoquasar.methods._gauss_newton._frame import Frame
 from zoquasar.methods._gauss_newton._model import Curvature, Model, Trial
-from zoquasar.methods._protocol import Progress, Space
+from zoquasar.methods._gauss_newton._setup import Setup
+from zoquasar.methods._protocol import Progress
+from zoquasar.methods._shared._survey import Survey
+from zoquasar.methods._shared._vectors import dot, finite_or
 
-TRY, PROBE = 0, 1  # the phases
-
-_FIRST_RADIUS = 0.3  # along each direction
-
-
-@dataclasses.dataclass(frozen=True)
-class Setup:
-    space: Space
-    num_directions: int  # of the subspace; 0 if there is none
-    has_full_space: bool
-
-    @property
-    def num_parameters(self) -> int:
-        return len(self.space.start)
-
-    @property
-    def num_coefficients(self) -> int:
-        return self.num_parameters if self.has_full_space else self.num_directions
-
-    @property
-    def block_size(self) -> int:
-        """The directions in a batch. After a subspace, the full space takes several."""
-        return self.num_directions or self.num_parameters
-
-    @property
-    def first_radius(self) -> float:
-        return _FIRST_RADIUS * self.block_size**0.5
-
-    @property
-    def tol(self) -> Array:
-        floor = 2 * xp.finfo(self.space.dtype).eps
-        tol = 1e-12 if self.space.tol is None else self.space.tol
-        return xp.maximum(xp.asarray(tol, self.space.dtype), floor)
+MEASURE, PROBE, SEARCH, SURVEY = range(4)  # the phases
 
 
-class Probing(NamedTuple):
+class Probes(NamedTuple):
     """The round's batches so far. Their slopes are in the model."""
 
-    block: Array
-    is_mirror: Array  # the next batch probes the same block on the other side
+    num_batches: Array
+    mirroring: Array  # the next batch probes the same directions on the other side
     offsets: Array  # of that first side; zero where a probe failed
     has_centre: Array  # it also evaluated x
-    best_x: Array  # the lowest probe
+    best_point: Array
     best_decrease: Array
 
 
@@ -68,20 +41,24 @@ class Search(NamedTuple):
 
 class State(NamedTuple):
     progress: Progress
+    # One for each phase after the first.
+    probes: Probes
+    search: Search
+    survey: Survey | None  # only the full space has them
+    # What has been learned.
     x: Array  # the model's centre. Under noise, `progress.x` is its running average
     residuals: Array
-    is_measured: Array  # they are those of x, under this step's key
-    first_misfit: Array  # the norm of the start's residuals
-    radius: Array
+    unit: Array  # of all residuals here: a power of two that keeps squares in range
     frame: Frame
     model: Model
     curvature: Curvature
-    is_slow: Array  # the last round gained little, as large residuals make it do
+    effects: Effects
     recent: Array  # the last rounds' moves, newest first
-    probing: Probing
-    search: Search
-    round: Round
+    outcome: Outcome
+    # What comes next.
+    radius: Array  # of the trust region
     course: Course
+    retreat: Retreat
 
     @classmethod
     def at_start(cls, setup: Setup) -> "State":
@@ -90,20 +67,56 @@ class State(NamedTuple):
         zero, no = xp.zeros((), dtype), xp.asarray(False)
         residuals, s = xp.zeros(space.num_residuals, dtype), xp.zeros(count, dtype)
         gram = xp.zeros((count, count), dtype)
+        num_full = n if setup.has_full_space else 0
         return cls(
-            progress=Progress.at_start(space, TRY),
+            progress=Progress.at_start(space, MEASURE),
+            probes=Probes(xp.int32(0), no, s[: setup.batch], no, x, zero),
+            search=Search(xp.int32(0), Trial(x, s, zero, residuals, zero), s, zero),
+            survey=Survey.none(space) if setup.has_full_space else None,
             x=x,
             residuals=residuals,
-            is_measured=no,
-            first_misfit=zero,
-            radius=zero + setup.first_radius,
+            unit=zero + 1,
             frame=Frame.at_start(space, setup.num_directions),
             model=Model(xp.zeros((count, len(residuals)), dtype), s, gram, gram),
-            curvature=Curvature.zero(n if setup.has_full_space else 0, dtype),
-            is_slow=no,
+            curvature=Curvature.zero(num_full, dtype),
+            effects=Effects.none(num_full, dtype),
             recent=xp.zeros((max(setup.num_directions // 4, 1), n), dtype),
-            probing=Probing(xp.int32(0), no, s[: setup.block_size], no, x, zero),
-            search=Search(xp.int32(0), Trial(x, s, zero, residuals, zero), s, zero),
-            round=Round.at(x, count),
+            outcome=Outcome.at(x, count),
+            radius=zero + setup.first_radius,
             course=Course.at_start(count, dtype),
+            retreat=Retreat.none(x[:num_full]),
         )
+
+    def with_progress(self, phase: Any = None, **changes: Any) -> "State":
+        if phase is not None:
+            changes["phase"] = xp.asarray(phase, xp.int32)
+        return self._replace(progress=self.progress._replace(**changes))
+
+    def value_of(self, residuals: Array) -> Array:
+        """The sum of squares, in the user's units."""
+        value = dot(residuals, residuals) * self.unit * self.unit
+        return xp.minimum(value, xp.finfo(value.dtype).max)
+
+    def in_range(self) -> "State":
+        """Between rounds, change the unit if the residuals have left its range."""
+        largest, limits = xp.max(xp.abs(self.residuals)), xp.finfo(self.unit.dtype)
+        strays = (largest > limits.max**0.25) | (largest < limits.tiny**0.25)
+
+        def rescaled(state: State) -> State:
+            wanted = xp.clip(largest * state.unit, 4 * limits.tiny, limits.max / 16)
+            unit = xp.ldexp(xp.ones_like(wanted), xp.frexp(wanted)[1])
+            factor, frame = state.unit / unit, state.frame
+            model, curvature = jax.tree.map(xp.zeros_like, (self.model, self.curvature))
+            return state._replace(
+                residuals=state.residuals * factor,
+                unit=unit,
+                frame=frame._replace(
+                    first_misfit=xp.minimum(frame.first_misfit * factor, limits.max),
+                    steepest=finite_or(frame.steepest * factor),
+                ),
+                model=model,
+                curvature=curvature,
+                course=state.course._replace(noise=state.course.noise * factor),
+            )
+
+        return update_if(strays & (largest > 0), rescaled, self)

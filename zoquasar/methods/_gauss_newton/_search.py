@@ -1,16 +1,18 @@
-"""Gauss-Newton's single points: the centre, and the steps that a model proposes."""
+"""The trials of one round: the steps that a model proposes, and their bends."""
 
+from functools import partial
 from typing import Any
 
 import jax
 from jax import Array
 
-from zoquasar import _pytree
 from zoquasar._arrays import xp
-from zoquasar._status import Status
+from zoquasar._packed import update_if
+from zoquasar._pytree import select
 from zoquasar.methods._gauss_newton._model import Trial, decrease
 from zoquasar.methods._gauss_newton._rounds import end_round
-from zoquasar.methods._gauss_newton._state import PROBE, Search, Setup, State
+from zoquasar.methods._gauss_newton._setup import Setup
+from zoquasar.methods._gauss_newton._state import Search, State
 from zoquasar.methods._protocol import Request
 from zoquasar.methods._shared._subproblem import Step, step_in_box, step_in_set
 from zoquasar.methods._shared._vectors import (
@@ -30,61 +32,36 @@ _GOOD, _FAIR = 0.7, 0.25  # of the predicted decrease
 _MAX_RADIUS = 1e6
 
 
-def _recentre(setup: Setup, state: State, residuals: Array) -> State:
-    """Take the residuals at x: at the start, after a jump, and for each new key."""
-    value, progress = dot(residuals, residuals), state.progress
-    worked = xp.isfinite(value)
-    is_first = worked & xp.isinf(progress.value)
-    is_solved = (value == 0) & (not setup.space.keyed)
-    return state._replace(
-        progress=progress._replace(
-            value=xp.where(worked, value, progress.value),
-            step=progress.step + (~worked & setup.space.keyed),
-            phase=xp.where(worked, PROBE, progress.phase),
-            status=xp.where(is_solved, Status.CONVERGED.value, progress.status),
-        ),
-        residuals=xp.where(worked, residuals, state.residuals),
-        is_measured=worked,
-        first_misfit=xp.where(is_first, xp.sqrt(value), state.first_misfit),
-    )
-
-
-def try_step(setup: Setup, state: State) -> Request:
-    """The model's step, that step bent by what its last trial showed, or x itself."""
-    search, model, frame = state.search, state.model, state.frame
+def search(setup: Setup, state: State) -> Request:
+    """One trial: the model's step, or that step bent by what the last trial showed."""
+    before, model, frame = state.search, state.model, state.frame
     step = _plan(setup, state)
-    reach, is_bent = norm(step.coefficients), search.num_bends > 0
+    reach, is_bent = norm(step.coefficients), before.num_bends > 0
     if setup.space.has_projection:
         step = _within_projection(setup, state, step)
-    wanted = xp.where(is_bent, search.coefficients, step.coefficients)
-    move = frame.spread(wanted)
+    wanted = xp.where(is_bent, before.coefficients, step.coefficients)
+    move = frame.to_move(wanted)
     x = setup.space.project(state.x + move)
-    x = xp.where(xp.isfinite(x).all() & state.is_measured, x, state.x)
-    made = wanted + frame.gather(x - state.x - move, len(wanted))
+    x = xp.where(xp.isfinite(x).all(), x, state.x)
+    made = wanted + frame.to_coefficients(x - state.x - move, len(wanted))
 
     def tell(residuals: Array) -> State:
+        residuals = residuals / state.unit
         fall = decrease(state.residuals, residuals)
-        length = xp.where(is_bent, search.length, 1)
+        length = xp.where(is_bent, before.length, 1)
         trial = Trial(x, made, length, finite_or(residuals), fall)
-        improved = fall > xp.where(is_bent, search.best.decrease, -xp.inf)
-        best = _pytree.select(improved | ~is_bent, trial, search.best)
+        improved = fall > xp.where(is_bent, before.best.decrease, -xp.inf)
+        best = select(improved | ~is_bent, trial, before.best)
         bent, length, promised = model.bend(step, state.residuals, best, is_bent)
         margin = _BEND_GAIN * model.predicted_decrease(step.coefficients)
-        margin = xp.maximum(margin, setup.tol * state.round.value)
-        again = improved & (search.num_bends < _MAX_BENDS) & step.free.any()
+        margin = xp.maximum(margin, setup.tol * state.outcome.value)
+        again = improved & (before.num_bends < _MAX_BENDS) & step.free.any()
         again &= promised > xp.maximum(best.decrease, 0) + margin
         # A failed trial's decrease is -inf, which the state must not hold.
         kept = best._replace(decrease=finite_or(best.decrease))
-        num_bends = xp.where(again, search.num_bends + 1, 0)
+        num_bends = xp.where(again, before.num_bends + 1, 0)
         told = state._replace(search=Search(num_bends, kept, finite_or(bent), length))
-        return xp.switch(
-            xp.where(state.is_measured, 1 + ~again, 0),
-            [
-                lambda: _recentre(setup, state, residuals),
-                lambda: told,
-                lambda: _conclude(setup, told, step, reach, best),
-            ],
-        )
+        return update_if(~again, partial(_move, setup, step, reach, best), told)
 
     return Request.trial(x, tell)
 
@@ -126,17 +103,18 @@ def _within_projection(setup: Setup, state: State, step: Step) -> Step:
 
         def pulled(weight: Array) -> Any:
             factor = cholesky(hessian + weight * metric)
-            return lambda move: frame.spread(
+            return lambda move: frame.to_move(
                 cho_solve(
                     factor,
-                    weight * frame.gather(move * frame.size**2, count) - model.gradient,
+                    weight * frame.to_coefficients(move * frame.sizes**2, count)
+                    - model.gradient,
                 )
             )
 
         def project(move: Array) -> Array:
             return space.project(x + move) - x
 
-        move = project(frame.spread(step.coefficients))
+        move = project(frame.to_move(step.coefficients))
         move = finite_or(
             step_in_set(
                 pulled,
@@ -152,32 +130,37 @@ def _within_projection(setup: Setup, state: State, step: Step) -> Step:
         )
         # With nothing free, the step is not bent: a bend would ignore the constraint.
         nothing = xp.zeros_like(step.free)
-        return step._replace(coefficients=frame.gather(move, count), free=nothing)
+        return step._replace(
+            coefficients=frame.to_coefficients(move, count), free=nothing
+        )
 
-    target = x + frame.spread(step.coefficients)
+    target = x + frame.to_move(step.coefficients)
     slack = 4 * space.eps * xp.abs(target)
     is_inside = xp.all(xp.abs(space.project(target) - target) <= slack)
     return xp.cond(is_inside, lambda: step, constrained)
 
 
-def _conclude(
-    setup: Setup, state: State, step: Step, reach: Array, best: Trial
-) -> State:
+def _move(setup: Setup, step: Step, reach: Array, best: Trial, state: State) -> State:
     """Take or refuse a step, and keep or drop the model."""
-    space, model, found, size = setup.space, state.model, state.round, state.frame.size
-    s, is_fresh, is_interior = step.coefficients, ~found.has_moved, step.damping == 0
+    space, model, outcome, sizes = (
+        setup.space,
+        state.model,
+        state.outcome,
+        state.frame.sizes,
+    )
+    s, is_fresh, is_interior = step.coefficients, ~outcome.has_moved, step.damping == 0
     accepted, failed = best.decrease > 0, xp.isinf(best.decrease)
     predicted = model.predicted_decrease(xp.minimum(best.length, 1) * s)
     is_good = accepted & (best.decrease > _GOOD * predicted)
     is_fair = accepted & (best.decrease > _FAIR * predicted)
     x = xp.where(accepted, best.x, state.x)
     residuals = xp.where(accepted, best.residuals, state.residuals)
-    value = dot(residuals, residuals)
+    value = state.value_of(residuals)
 
-    resolution = 2 * space.eps * (xp.abs(state.x) + space.eps**0.5 * size)
-    is_negligible = xp.all(xp.abs(state.frame.spread(s)) <= resolution)
+    resolution = 2 * space.eps * (xp.abs(state.x) + space.eps**0.5 * sizes)
+    is_negligible = xp.all(xp.abs(state.frame.to_move(s)) <= resolution)
     promise = xp.abs(model.predicted_decrease(s))
-    is_minor = xp.maximum(promise, best.decrease) <= setup.tol * found.value
+    is_minor = xp.maximum(promise, best.decrease) <= setup.tol * outcome.value
     is_stalled = is_negligible | (is_minor & (is_interior | ~(is_good | failed)))
     is_blocked = failed | (state.course.is_blocked & (accepted | is_negligible))
     is_blocked &= ~is_interior
@@ -190,13 +173,19 @@ def _conclude(
     if setup.has_full_space and not space.keyed:
         is_secant = is_fresh & state.frame.is_full & ~state.course.is_wide
         noted = curvature._replace(
-            move=xp.where(is_secant, x - state.x, 0),
-            old_gradient=model.gradient / size,
-            mixed_gradient=dot(model.slopes, residuals) / size,
+            move=xp.where(is_secant, (x - state.x) / sizes, 0),
+            old_gradient=model.gradient,
+            mixed_gradient=dot(model.slopes, residuals),
         )
-        curvature = _pytree.select(accepted, noted, curvature)
+        curvature = select(accepted, noted, curvature)
     # A model that has been moved gets the blame for a poor step, not the radius.
     radius = _resized(setup, state.radius, reach, best, is_good, is_fair)
+    widest = xp.where(
+        state.retreat.count > 0,
+        setup.first_radius * 0.3 ** state.retreat.count.astype(x.dtype),
+        _MAX_RADIUS,
+    )
+    radius = xp.minimum(radius, widest)
     is_averaged = (state.course.noise > 0) | space.keyed
     after = state._replace(
         progress=state.progress._replace(
@@ -208,10 +197,10 @@ def _conclude(
         residuals=residuals,
         radius=xp.where((is_good | is_fresh) & (reach > 0), radius, state.radius),
         curvature=curvature,
-        round=found._replace(
-            decrease=found.decrease + xp.maximum(best.decrease, 0),
-            num_failures=found.num_failures + ~accepted,
-            has_moved=found.has_moved | accepted,
+        outcome=outcome._replace(
+            decrease=outcome.decrease + xp.maximum(best.decrease, 0),
+            num_failures=outcome.num_failures + ~accepted,
+            has_moved=outcome.has_moved | accepted,
             is_stalled=is_stalled & is_fresh,
             is_expanding=is_good & ~is_interior & ~is_minor,
         ),
@@ -222,11 +211,15 @@ def _conclude(
         moved = model.moved(best.coefficients, state.residuals, residuals)
         return after._replace(model=jax.tree.map(finite_or, moved))
 
-    remaining = found.value - found.decrease
-    reuse = (best.decrease > _REUSE_GAIN * remaining) & (remaining > 0) & (value > 0)
+    remaining = outcome.value - outcome.decrease
+    reuse = (
+        (best.decrease > _REUSE_GAIN * remaining)
+        & (remaining > 0)
+        & (dot(residuals, residuals) > 0)
+    )
     reuse &= ~is_negligible & (state.course.noise == 0)
     retry = ~accepted & is_fresh & ~is_stalled
-    retry &= after.round.num_failures < _MAX_FAILURES
+    retry &= after.outcome.num_failures < _MAX_FAILURES
     return xp.switch(
         xp.where(reuse, 0, xp.where(retry, 1, 2)),
         [with_moved_model, lambda: after, lambda: end_round(setup, after)],
