@@ -15,7 +15,7 @@ from typing import Any
 MOVED = {
     "drivers._history": "drivers.report._history",
     "drivers._result": "drivers.report._result",
-    "systems._calibrate": "systems._calibration._calibrate",
+    "systems._calibrate": "systems._calibration._result",
     "systems._fit": "systems._score",
     "systems._identify_model": "systems._identification._model",
     "systems._linear_loss": "systems._linear._loss",

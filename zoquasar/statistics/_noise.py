@@ -12,6 +12,7 @@ import scipy.fft
 
 _MAX_ORDER = 20
 _CORRECTIONS = 6
+_PIECE = 2**18  # entries that go through an FFT at once
 
 
 class Autoregression(NamedTuple):
@@ -71,33 +72,42 @@ def fit_autoregression(
     model = models[np.argmin(costs)]
     if basis is None:
         return model
-    order, spectra = len(model.taps), _spectra(basis, period)
-    recorded = np.arange(length) < lengths[:, None]
+    order, rank = len(model.taps), basis.shape[2]
+    recorded = (np.arange(length) < lengths[:, None])[..., None]
+    width = max(_PIECE // errors.size, 1)
+    pieces = [np.s_[..., first : first + width] for first in range(0, rank, width)]
     for _ in range(_CORRECTIONS):
         # With Σ the errors' covariance and P the projection on the basis, the
         # residuals' covariance lacks PΣ + ΣP − PΣP.
-        power = np.abs(model.gains(period))[:, None] ** 2
-        coloured = scipy.fft.irfft(power * spectra, period, axis=1)[:, :length]
-        coloured *= recorded[..., None]
-        inner = np.tensordot(basis, coloured, ((0, 1), (0, 1)))
-        partner = _spectra(2 * coloured - basis @ inner, period)
-        absorbed = lagged((spectra.conj() * partner).real.sum(2))
+        power, absorbed = np.abs(model.gains(period))[:, None] ** 2, np.zeros(lags)
+        for piece in pieces:
+            spectra = _spectra(basis[piece], period)
+            coloured = scipy.fft.irfft(power * spectra, period, axis=1)[:, :length]
+            coloured = coloured * recorded
+            inner = np.tensordot(basis, coloured, ((0, 1), (0, 1)))
+            partner = _spectra(2 * coloured - basis @ inner, period)
+            absorbed += lagged((spectra.conj() * partner).real.sum(2))
         before, model = model, _levinson((seen + absorbed)[:order], slowest)[-1]
         if abs(model.gains(2 * order)[0] / before.gains(2 * order)[0] - 1) < 0.01:
             break
     return model
 
 
-def colour(errors: np.ndarray, seen: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """A square root of the covariance of `basis.T @ e`, for errors e like these.
+def colour(
+    errors: np.ndarray, seen: np.ndarray, basis: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """A square root of the covariance of `wanted.T @ e`, for errors e like these.
 
     Args:
         errors: The residuals of a fit, as (records, time, channels).
         seen: Likewise; False where there is none. Gaps are closed up.
         basis: (seen.sum(), rank), orthonormal: what the fit has absorbed.
+        wanted: (seen.sum(), any number).
     """
     records, length, channels = errors.shape
-    rank, lead = basis.shape[1], length  # noise before a record still shows in it
+    if not wanted.size:
+        return np.zeros((0, 0))
+    rank, lead = wanted.shape[1], length  # noise before a record still shows in it
     rows = np.cumsum(seen).reshape(seen.shape) - 1
     shocks = np.zeros(errors.shape)
     reach = np.zeros((channels, records, lead + length, rank))
@@ -107,10 +117,14 @@ def colour(errors: np.ndarray, seen: np.ndarray, basis: np.ndarray) -> np.ndarra
             continue
         lengths = mask.sum(1)
         closed = np.arange(length) < lengths[:, None]
-        series, part = np.zeros((records, length)), np.zeros((records, length, rank))
+        series, part, absorbed = (
+            np.zeros((records, length, *shape))
+            for shape in ((), (rank,), basis.shape[1:])
+        )
+        own = rows[..., channel][mask]
         series[closed] = errors[..., channel][mask]
-        part[closed] = basis[rows[..., channel][mask]]
-        model = fit_autoregression(series, lengths, part)
+        part[closed], absorbed[closed] = wanted[own], basis[own]
+        model = fit_autoregression(series, lengths, absorbed)
 
         period = _period(length)
         gains = model.gains(period)

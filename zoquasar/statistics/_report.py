@@ -12,7 +12,7 @@ from zoquasar._pytree import Tree
 from zoquasar.statistics._covariance import Sensitivity
 from zoquasar.statistics._unknowns import Unknowns, entry_names
 
-_MAX_PRINTED = 30
+MAX_PRINTED = 30
 _STRONG = 0.9  # a correlation worth printing
 
 
@@ -45,11 +45,11 @@ class Uncertainty:
 
     def __repr__(self) -> str:
         rows = [(name, *row) for name, row in zip(self.names, self._rows, strict=True)]
-        rows = [("parameter", "value", "std. error", ""), *rows[:_MAX_PRINTED]]
+        rows = [("parameter", "value", "std. error", ""), *rows[:MAX_PRINTED]]
         a, b, c = (max(len(row[column]) for row in rows) for column in range(3))
         lines = [f"{w:<{a}}  {x:>{b}}  {y:>{c}}  {z}".rstrip() for w, x, y, z in rows]
-        if len(self.names) > _MAX_PRINTED:
-            lines.append(f"and {len(self.names) - _MAX_PRINTED} more")
+        if len(self.names) > MAX_PRINTED:
+            lines.append(f"and {len(self.names) - MAX_PRINTED} more")
         return "\n".join([*lines, *self._remarks()])
 
     def _lines(self) -> list[str]:
@@ -58,8 +58,8 @@ class Uncertainty:
             f"{name} = {value}{f' ± {error}' * bool(error)}{f' ({note})' * bool(note)}"
             for name, (value, error, note) in zip(self.names, self._rows, strict=True)
         ]
-        if len(lines) > _MAX_PRINTED:
-            lines[_MAX_PRINTED:] = [f"and {len(lines) - _MAX_PRINTED} more"]
+        if len(lines) > MAX_PRINTED:
+            lines[MAX_PRINTED:] = [f"and {len(lines) - MAX_PRINTED} more"]
         return [*lines, *self._remarks()]
 
     def _remarks(self) -> list[str]:

@@ -79,7 +79,7 @@ def _read_inputs(inputs: Any, known: Labels) -> Signal:
     signal = _read(inputs, "inputs", known.inputs)
     if not is_traced(signal.values):
         cure = "A simulation needs every input: interpolate it, or split the record."
-        _refuse(~np.isfinite(signal.values), signal, "inputs", cure)
+        refuse(~np.isfinite(signal.values), signal, "inputs", cure)
     return signal
 
 
@@ -129,7 +129,7 @@ def read_records(
     scored = recorded & (steps >= burn_in) & ~missing
     if is_traced(y.values):
         return Records(u, y, scored, missing.sum(), labels)
-    _refuse(np.isinf(y.values), y, "outputs", "Mark a missing sample with NaN.")
+    refuse(np.isinf(y.values), y, "outputs", "Mark a missing sample with NaN.")
     if not scored.any():
         raise ValueError(
             f"There is nothing to fit: after a `burn_in` of {burn_in} samples, "
@@ -139,7 +139,7 @@ def read_records(
 
 
 def _read(data: Any, name: str, known: Names) -> Signal:
-    if not _lists_records(data):
+    if not lists_records(data):
         array, names = _by_name(data, name, known)
         if not 1 <= array.ndim <= 3 or array.size == 0:
             raise ValueError(f"`{name}` has shape {array.shape}. {LAYOUTS}")
@@ -201,7 +201,7 @@ def _by_name(data: Any, name: str, known: Names) -> tuple[Any, Names]:
     return _as_floats(picked, name), known
 
 
-def _lists_records(data: Any) -> bool:
+def lists_records(data: Any) -> bool:
     """Is this a list of records, rather than one array spelled as nested lists?"""
     if not isinstance(data, list | tuple):
         return False
@@ -232,7 +232,7 @@ def _as_floats(data: Any, name: str) -> Any:
     return array
 
 
-def _refuse(bad: np.ndarray, signal: Signal, name: str, cure: str) -> None:
+def refuse(bad: np.ndarray, signal: Signal, name: str, cure: str) -> None:
     """Raise if any entry is bad, with the position of the first."""
     if not bad.any():
         return

@@ -12,6 +12,10 @@ import numpy as np
 from zoquasar.drivers.task import _residuals
 
 
+class CutShortError(ValueError):
+    """Returned in place of residuals: a failure if some have come whole before."""
+
+
 class Gaps:
     """What one solve has seen of its residuals."""
 
@@ -23,6 +27,10 @@ class Gaps:
 
     def filled(self, output: Any, omit: bool) -> np.ndarray:
         """What came back on the host as a vector, with zeros for what is missing."""
+        if isinstance(output, CutShortError):
+            if self.missing is None:
+                raise ValueError(*output.args)
+            return np.full(1, np.nan)
         residuals = _residuals.host_vector(output)
         if self.missing is None:
             missing = np.isnan(residuals) if omit else _residuals.masked(output)

@@ -1,114 +1,42 @@
 """Fitting a user's simulator to records."""
 
-import dataclasses
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from zoquasar import _checks, _pytree
 from zoquasar._pytree import Tree
 from zoquasar.drivers import Result, least_squares
+from zoquasar.drivers.report._advice import advise, has_labels, is_lookup_by_name
+from zoquasar.drivers.task._losses import Loss
+from zoquasar.statistics._unknowns import Unknowns
+from zoquasar.systems._calibration import _complex
+from zoquasar.systems._calibration._errors import Solved, objective_of, standard_errors
+from zoquasar.systems._calibration._result import Calibration, needs_host
 from zoquasar.systems._calibration._simulator import (
-    as_given,
-    check_shape,
-    group,
     host_residuals,
     is_written_in_jax,
     pick,
-    run_on_host,
     traced_residuals,
     ungroup,
 )
 from zoquasar.systems._calibration._unknowns import (
+    first_release_rule,
     read_limits,
     read_states,
     read_values,
     sizes,
+    state_sizes,
 )
-from zoquasar.systems._records import Records, read_records, split
-from zoquasar.systems._score import Score, output_levels, score_records
+from zoquasar.systems._calibration._weights import read_weighing
+from zoquasar.systems._records import Records, read_records, refuse, split
+from zoquasar.systems._score import score_records
 
-_MAX_PRINTED = 20
 _COARSE = 1e-3  # rounding, as a share of a signal's range
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
-    """What `calibrate` returns.
-
-    Attributes:
-        params: The best parameters found, in the structure of the start.
-        states: A list of the fitted initial states, one for each record; None
-            without `state0`.
-        score: The free-run fit to the records, at `params` and `states`.
-        result: The solve's `Result`. Its value is the mean squared error, with each
-            output divided by its standard deviation.
-    """
-
-    params: Tree
-    states: list[Tree] | None
-    score: Score
-    result: Result
-    _simulate: Callable[..., Any]
-
-    @property
-    def success(self) -> bool:
-        """Whether the solve converged or reached its target."""
-        return self.result.success
-
-    def validate(
-        self, inputs: Any, outputs: Any, state0: Any = None, *, burn_in: int = 0
-    ) -> Score:
-        """Score the free run on other records, after `burn_in` samples.
-
-        Nothing is fitted. A simulator that takes a state needs `state0`: one state,
-        or a list with one for each record.
-        """
-        if (state0 is None) != (self.states is None):
-            raise ValueError(
-                "Pass `state0` to `validate` if and only if `calibrate` had one: it "
-                "decides whether the simulator is given a state."
-            )
-        records = read_records(inputs, outputs, burn_in)
-        states = read_states(state0, len(records.inputs.lengths))
-        pairs = zip(as_given(records.inputs), as_given(records.outputs), strict=True)
-        # The arrays are of the kind that the simulator had during the solve.
-        compiled = isinstance(jax.tree.leaves(self.result.x)[0], jax.Array)
-        simulated = []
-        for index, (u, y) in enumerate(pairs):
-            state = pick(states, index)
-            if compiled:
-                state, u = jax.tree.map(jnp.asarray, (state, u))
-            guess = run_on_host(self._simulate, self.params, state, u)
-            check_shape(guess.shape, y.shape)
-            simulated.append(guess.reshape(len(y), -1))
-        return score_records(records, simulated, burn_in)
-
-    def plot(self, records: Any = None) -> Any:
-        """Plot measured against simulated; see `Score.plot`."""
-        return self.score.plot(records)
-
-    def __repr__(self) -> str:
-        result = self.result
-        failed = f" ({result.num_failed:,} failed)" if result.num_failed else ""
-        lines = [
-            f"{result.status.name} after {result.num_evals:,} evaluations{failed}. "
-            f"{result.message}"
-        ]
-        leaves = jax.tree.leaves_with_path(self.params)
-        for path, leaf in leaves[:_MAX_PRINTED]:
-            name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
-            entries = ", ".join(f"{x:.5g}" for x in np.ravel(leaf)[:_MAX_PRINTED])
-            if leaf.size > _MAX_PRINTED:
-                entries = f"<array {leaf.shape}>"
-            lines.append(f"  {name} = {entries}")
-        if len(leaves) > _MAX_PRINTED:
-            lines.append(f"  and {len(leaves) - _MAX_PRINTED} more")
-        return "\n".join([*lines, repr(self.score)])
 
 
 def calibrate(
@@ -119,12 +47,16 @@ def calibrate(
     state0: Any = None,
     *,
     burn_in: int = 0,
-    bounds: tuple[Any, Any] | None = None,
-    state_bounds: tuple[Any, Any] | None = None,
+    bounds: Any = None,
+    state_bounds: Any = None,
     scale: Any = None,
     mask: Any = None,
     projection: Callable[[Tree], Tree] | None = None,
     jit: bool | None = None,
+    loss: Loss = "linear",
+    f_scale: Any = None,
+    nan_policy: str = "omit",
+    uncertainty: bool = True,
     **options: Any,
 ) -> Calibration:
     """Fit a simulator's parameters to records, without derivatives.
@@ -132,28 +64,41 @@ def calibrate(
     `least_squares` minimises the free-run simulation error, with each output divided
     by its standard deviation. One evaluation simulates every record once.
 
+    If the solve succeeds, each parameter then gets a standard error that allows for the
+    residuals' autocorrelation. That takes 2 to 4 evaluations for each unknown, which
+    are counted, and come out of what is left of `max_evals`.
+
     Args:
         simulate: `simulate(params, inputs) -> outputs`, or with `state0`
             `simulate(params, state0, inputs)`. It gets one record, and returns an
-            array of the shape of that record's outputs.
+            array of the shape of that record's outputs. Once that shape has been
+            right, too few samples count as a failed evaluation.
         params: The start: any pytree of real numbers.
         inputs: (time,), (time, channels) or (records, time, channels); or a list of
             arrays, one for each record.
-        outputs: Likewise. NaN marks a missing value.
+        outputs: Likewise. NaN marks a missing value. A complex channel counts as
+            two, its real and its imaginary part.
         state0: A guess of the initial state, or a list with one for each record.
             Each record's is then fitted too.
         burn_in: How many samples at the start of each record are not scored.
-        bounds: `(lower, upper)` for `params`, as in `minimize`.
+        bounds: For `params`, in any form that `minimize` takes.
         state_bounds: The same for a state. Equal bounds fix an entry that is known.
-        scale: Each parameter's typical size. Where it is None, the size of the start.
+        scale: Each parameter's typical size. Where it is None, the width of its
+            bounds; or the size of its start, if they are far wider.
         mask: False freezes a parameter.
         projection: A function `params -> params` onto a convex set.
-        jit: By default, compile the solve if `simulate` is written in JAX and there is
-            no `executor`. To find out, it is called with tracers, and if that works
+        jit: By default, compile the solve if `simulate` is written in JAX and no option
+            needs the host. To find out, it is called with tracers, and if that works
             once more: pass False if it has side effects.
-        **options: For `least_squares`: `max_evals`, `method`, `executor`,
-            `checkpoint` and the rest. With `state0`, the solve's x, which a callback
-            sees, is `{"params": ..., "states": ...}`.
+        loss: A robust loss, as for `least_squares`.
+        f_scale: With a robust loss, the error beyond which a sample is an outlier, in
+            the outputs' units: a number, or one for each output. It also takes the
+            place of their standard deviations. By default, each output's spread.
+        nan_policy: "fail" makes a NaN in `outputs` an error.
+        uncertainty: False saves the evaluations for the standard errors.
+        **options: For `least_squares`: `max_evals`, `method`, `workers`, `timeout`,
+            `catch`, `checkpoint` and the rest. With `state0`, the solve's x, which a
+            callback sees, is `{"params": ..., "states": ...}`.
 
     Returns:
         The best parameters and states, their fit to each output, and how the solve
@@ -170,6 +115,8 @@ def calibrate(
         >>> {name: round(float(value), 3) for name, value in fit.params.items()}
         {'gain': 3.0, 'limit': 2.0}
     """
+    started = time.monotonic()
+    _checks.one_of("nan_policy", nan_policy, ("fail", "omit"))
     _checks.function("simulate", simulate, "of the parameters and the inputs")
     for name in options.keys() & {"args", "has_aux", "vectorized"}:
         raise TypeError(
@@ -183,53 +130,86 @@ def calibrate(
         )
     if state0 is None and state_bounds is not None:
         raise ValueError("`state_bounds` limits the initial states: pass `state0` too.")
-    records = read_records(inputs, outputs, burn_in)
-    _check_informative(records)
-    _, output_sizes = output_levels(records)
-    groups = group(records, 1 / (output_sizes * np.sqrt(records.scored.sum())))
+    labelled = has_labels((params, state0, inputs))
+    if _complex.is_complex(outputs):
+        simulate = _complex.InParts.of(simulate, outputs)
+    records = read_records(inputs, _complex.in_parts(outputs), burn_in)
+    _check_records(records, nan_policy)
+    weighing = read_weighing(records, loss, f_scale)
+    groups, robust = weighing.groups(records), weighing.keywords(records)
     num_records = len(records.inputs.lengths)
     params, states = read_values("params", params), read_states(state0, num_records)
     if jit is None:
-        in_process = options.get("executor") is None
-        jit = in_process and is_written_in_jax(simulate, params, states, groups[0])
+        jit = not needs_host(options) and is_written_in_jax(
+            simulate, params, states, groups[0]
+        )
     if jit:
         _check_precision(records)
 
-    start, limits = params, read_limits("bounds", bounds, params)
-    scale = sizes(params, limits, scale, fallback=1.0)
+    start, own_limits = params, read_limits("bounds", bounds, params)
+    limits, state_limits = own_limits, None
     if states is not None:
         start = _both(params, states)
         state_limits = read_limits("state_bounds", state_bounds, pick(states, 0))
         limits = _both(limits[0], state_limits[0]), _both(limits[1], state_limits[1])
-        # A state is often in the outputs' units, and too wide a probe harms least.
-        level = max(1.0, float(np.nanmax(np.abs(records.outputs.values))))
-        scale = _both(scale, sizes(states, state_limits, None, fallback=level))
         mask = _both(_pytree.spread("mask", mask, params, True), True)
         if projection is not None:
             _checks.function("projection", projection, "params -> params")
             projection = jax.tree_util.Partial(_project_params, projection)
-
-    result = least_squares(
+    objective = objective_of(
         traced_residuals if jit else host_residuals,
-        start,
-        args=(simulate, groups, states is not None),
-        bounds=None if bounds is None and state_bounds is None else limits,
-        scale=scale,
-        mask=mask,
-        projection=projection,
-        has_aux=True,
-        jit=jit,
-        **options,
+        (simulate, groups, states is not None),
     )
+    box = None if bounds is None and state_bounds is None else limits
+
+    def solve(**rule: Any) -> Result:
+        typical = sizes(params, own_limits, scale, **rule)
+        if state_limits is not None:
+            typical = _both(typical, state_sizes(states, state_limits, records, **rule))
+        keywords = {"bounds": box, "scale": typical, "mask": mask, "has_aux": True}
+        keywords |= {"projection": projection, "jit": jit, **robust}
+        return least_squares(
+            objective.function, start, objective.args, **keywords, **options
+        )
+
+    try:
+        result = solve()
+    except Exception as error:
+        if labelled and is_lookup_by_name(error):
+            advise(error, _plain_arrays(records))
+        if "it differs in the scale" not in str(error):
+            raise
+        result = solve(rule=first_release_rule)  # the checkpoint may be an old one
+
+    fitted, fitted_states = result.x, None
+    if states is not None:
+        # Arrays even where scalar, so that the list can serve as a `state0`.
+        fitted_states = [pick(fitted["states"], (i, ...)) for i in range(num_records)]
+        fitted = fitted["params"]
     simulated = result.aux
     if not np.isfinite(result.value):
         simulated = [np.full(members.outputs.shape, np.nan) for members in groups]
     score = score_records(records, ungroup(groups, simulated), burn_in)
-    if states is None:
-        return Calibration(result.x, None, score, result, simulate)
-    # Arrays even where scalar, so that the list can serve as a `state0`.
-    fitted = [pick(result.x["states"], (index, ...)) for index in range(num_records)]
-    return Calibration(result.x["params"], fitted, score, result, simulate)
+    errors: Any = "they hold only once the solve has succeeded." if uncertainty else ""
+    if uncertainty and result.success:
+        unknowns = Unknowns(result.x, limits, mask)
+        confined = projection is not None or bool(options.get("constraints"))
+        solved = Solved(result, objective, groups, unknowns, fitted, confined, **robust)
+        errors, result = standard_errors(solved, jit, options, started)
+    found, why_not = (None, errors) if isinstance(errors, str) else (errors, "")
+    return Calibration(
+        *(fitted, fitted_states, score, result, simulate),
+        *(found, why_not, weighing, state_limits),
+    )
+
+
+def _plain_arrays(records: Records) -> str:
+    names = records.labels.inputs
+    columns = f" The inputs' columns are {list(names)}, in that order." if names else ""
+    return (
+        "`simulate` gets plain arrays, not data frames or Series: read a column as "
+        f"`inputs[:, 0]`.{columns} To read parameters by name, pass `series.to_dict()`."
+    )
 
 
 def _both(params: Any, states: Any) -> dict[str, Any]:
@@ -254,8 +234,11 @@ def _check_precision(records: Records) -> None:
             )
 
 
-def _check_informative(records: Records) -> None:
-    """A constant input will do while the outputs move, as in a free decay."""
+def _check_records(records: Records, nan_policy: str) -> None:
+    if nan_policy == "fail":
+        cure = 'If it marks a missing sample, pass `nan_policy="omit"`.'
+        refuse(np.isnan(records.outputs.values), records.outputs, "outputs", cure)
+    # A constant input will do while the outputs move, as in a free decay.
     u, y = (np.concatenate(split(signal)) for signal in records[:2])
     if not np.ptp(u, axis=0).any() and not np.any(
         np.fmax.reduce(y) > np.fmin.reduce(y)

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from zoquasar._pytree import Tree, unmasked
+from zoquasar.drivers.task._gaps import CutShortError
 from zoquasar.oracle import describe
 from zoquasar.systems._records import Records, Signal
 
 _FEW_OPERATIONS = 200
+_GAVE_UP = "If an integrator gave up early, start from other parameters."
 
 
 class Group(NamedTuple):
@@ -66,7 +68,7 @@ def _call(simulate: Callable[..., Any], params: Tree, state: Tree, inputs: Any) 
     return simulate(params, state, inputs)
 
 
-def _as_outputs(returned: Any, convert: Callable[[Any], Any]) -> Any:
+def as_outputs(returned: Any, convert: Callable[[Any], Any]) -> Any:
     if returned is None or isinstance(returned, tuple | dict):
         raise TypeError(
             "`simulate` must return the outputs alone, as one array, but it returned "
@@ -88,29 +90,36 @@ def run_on_host(
 ) -> np.ndarray:
     """One record. The simulator gets its own copies, and may overwrite them."""
     copies = jax.tree.map(lambda leaf: leaf.copy(), (params, state, inputs))
-    return _as_outputs(_call(simulate, *copies), lambda y: np.array(unmasked(y), float))
+    return as_outputs(_call(simulate, *copies), lambda y: np.array(unmasked(y), float))
 
 
 def _split(x: Tree, has_states: bool) -> tuple[Tree, Tree]:
     return (x["params"], x["states"]) if has_states else (x, None)
 
 
+def misfit(members: Group, simulated: Any, xp: Any = np) -> Any:
+    with np.errstate(over="ignore", invalid="ignore"):
+        errors = (simulated - members.outputs) * members.weights
+    return xp.where(members.weights > 0, errors, 0)
+
+
 def host_residuals(
     x: Tree, simulate: Callable[..., Any], groups: Sequence[Group], has_states: bool
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
+) -> tuple[Any, list[np.ndarray] | None]:
     """The weighted errors and the simulated outputs, by group."""
     params, states = _split(x, has_states)
-    residuals, simulated = [], []
-    for indices, inputs, outputs, weights in groups:
-        batch = np.empty(outputs.shape)
-        for row, index in enumerate(indices):
-            y = run_on_host(simulate, params, pick(states, index), inputs[row])
-            check_shape(y.shape, outputs.shape[1:])
+    simulated = [np.empty(members.outputs.shape) for members in groups]
+    for members, batch in zip(groups, simulated, strict=True):
+        for row, index in enumerate(members.indices):
+            y = run_on_host(simulate, params, pick(states, index), members.inputs[row])
+            try:
+                check_shape(y.shape, batch.shape[1:])
+            except ValueError as error:
+                if y.size >= batch[row].size:
+                    raise
+                return CutShortError(f"{error} {_GAVE_UP}"), None
             batch[row] = y
-        with np.errstate(over="ignore", invalid="ignore"):
-            residuals.append(np.where(weights > 0, (batch - outputs) * weights, 0))
-        simulated.append(batch)
-    return residuals, simulated
+    return list(map(misfit, groups, simulated)), simulated
 
 
 def traced_residuals(
@@ -120,13 +129,13 @@ def traced_residuals(
     params, states = _split(x, has_states)
 
     def run(state: Tree, inputs: Any) -> jax.Array:
-        return _as_outputs(_call(simulate, params, state, inputs), jnp.asarray)
+        return as_outputs(_call(simulate, params, state, inputs), jnp.asarray)
 
     residuals, simulated = [], []
-    for indices, inputs, outputs, weights in groups:
-        batch = jax.vmap(run)(pick(states, indices), inputs)
-        check_shape(batch.shape[1:], outputs.shape[1:])
-        residuals.append(jnp.where(weights > 0, (batch - outputs) * weights, 0))
+    for members in groups:
+        batch = jax.vmap(run)(pick(states, members.indices), members.inputs)
+        check_shape(batch.shape[1:], members.outputs.shape[1:])
+        residuals.append(misfit(members, batch, jnp))
         simulated.append(batch)
     return residuals, simulated
 

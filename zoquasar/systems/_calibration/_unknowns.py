@@ -6,9 +6,12 @@ import jax
 import numpy as np
 
 from zoquasar import _pytree
+from zoquasar._arrays import on_numpy
 from zoquasar._pytree import Tree
-from zoquasar.constraints._limits import fit_limits
+from zoquasar.drivers.task._bounds import read_bounds
+from zoquasar.methods._shared._sizes import typical_sizes
 from zoquasar.oracle import is_real
+from zoquasar.systems._records import Records
 
 
 def read_values(name: str, tree: Any) -> Tree:
@@ -44,28 +47,46 @@ def read_states(state0: Any, num_records: int) -> Tree:
 
 
 def read_limits(name: str, bounds: Any, start: Tree) -> tuple[Tree, Tree]:
-    bounds = (None, None) if bounds is None else bounds
-    if not hasattr(bounds, "__len__") or isinstance(bounds, dict) or len(bounds) != 2:
-        raise ValueError(
-            f"`{name}` must be a pair (lower, upper), each a scalar or a tree like "
-            f"the values it limits, but got {bounds!r:.80}."
-        )
     with jax.enable_x64(True):  # a solve on the host keeps float64
-        return fit_limits(name, bounds[0], bounds[1], start)
+        limits = read_bounds(name, (None, None) if bounds is None else bounds, start)
+    assert limits is not None
+    return limits
 
 
-def sizes(start: Tree, limits: tuple[Tree, Tree], scale: Any, fallback: float) -> Tree:
-    """The user's `scale` where given, and elsewhere the size of the start.
+def sizes(
+    start: Tree,
+    limits: tuple[Tree, Tree],
+    scale: Any = None,
+    fallback: float = 1.0,
+    least: float = 0.0,
+    rule: Any = typical_sizes,
+) -> Tree:
+    """The user's `scale` where given, and elsewhere the methods' typical sizes.
 
-    A zero says nothing of its size. It takes the width of its bounds, or else the
-    largest size in its array, or else `fallback`.
+    A zero counts as the largest entry of its array, or else as `fallback`.
     """
 
     def size(x: np.ndarray, lower: Any, upper: Any, given: Any) -> np.ndarray:
-        own = np.abs(np.clip(x, lower, upper))
-        guesses = [own, upper - lower, own.max(initial=0)]
-        usable = [np.isfinite(guess) & (guess > 0) for guess in guesses]
-        return np.where(np.isnan(given), np.select(usable, guesses, fallback), given)
+        x, width = (
+            np.clip(x, lower, upper),
+            np.where(upper > lower, upper - lower, np.inf),
+        )
+        with on_numpy():
+            typical = rule(x, width, np.abs(x).max(initial=0) or fallback, least)
+        return np.where(np.isnan(given), typical, given)
 
     given = _pytree.spread("scale", scale, start, np.nan)
     return jax.tree.map(size, start, *limits, given)
+
+
+def state_sizes(
+    states: Tree, limits: tuple[Tree, Tree], records: Records, **options: Any
+) -> Tree:
+    """A state is often in the outputs' units, and too wide a probe harms least."""
+    level = max(1.0, float(np.nanmax(np.abs(records.outputs.values))))
+    return sizes(states, limits, fallback=level, **options)
+
+
+def first_release_rule(x: Any, width: Any, fallback: Any, least: Any) -> np.ndarray:
+    """The sizes in which checkpoints of version 0.1 hold their state."""
+    return np.where(x != 0, np.abs(x), np.where(width < np.inf, width, fallback))
