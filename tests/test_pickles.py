@@ -75,6 +75,7 @@ def test_results(name):
     assert np.all(result.status == zq.Status[then["status"]])
     assert not np.any(result.success)
     assert "steps" in jax.tree.map(np.asarray, result).message.lower()
+    assert np.all(result.violation == 0)
 
 
 def test_linear_models_and_scores(user):

@@ -18,3 +18,4 @@ class Status(enum.IntEnum):
     FLAT = 7
     DIVERGED = 8
     NON_FINITE = 9
+    INFEASIBLE = 10

@@ -243,8 +243,10 @@ class TestScipy:
         )
 
     def test_what_is_not_supported_is_said(self):
-        with pytest.raises(ValueError, match="`constraints`"):
-            self.minimize(constraints={"type": "eq", "fun": np.sum})
+        with pytest.raises(ValueError, match="cannot take `constraints`"):
+            self.minimize(
+                constraints={"type": "eq", "fun": np.sum}, options={"method": BATCHED}
+            )
         with pytest.raises(ValueError, match="`bounds`"):
             self.minimize(bounds=[(0, 1)] * 2)
         with pytest.warns(scipy.optimize.OptimizeWarning, match="maxfun"):

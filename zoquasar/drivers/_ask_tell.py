@@ -19,7 +19,8 @@ class AskTell:
     """A solve that hands out points and takes back their values.
 
     The keywords are those of `minimize`, and the iterates those of `jit=False`. With
-    `methods.GaussNewton`, tell residuals instead of values.
+    `methods.GaussNewton`, tell residuals instead of values. `tell` calls the functions
+    in `constraints`; to report their values yourself, pass them in the aux.
 
     Examples:
         >>> run = zq.AskTell([0.0, 0.0], max_evals=200)
@@ -35,6 +36,7 @@ class AskTell:
         method: Method | None = None,
         *,
         bounds: Any = None,
+        constraints: Any = (),
         projection: Callable[[Tree], Tree] | None = None,
         scale: Any = None,
         mask: Any = None,
@@ -91,8 +93,7 @@ class AskTell:
                 f"`values` has {len(evaluations)} entries for {len(self._asked)} "
                 "points. Tell one for each, with NaN where an evaluation failed."
             )
-        for evaluation in evaluations:
-            self._run.check(evaluation)
+        evaluations = list(map(self._run.checked, self._asked, evaluations))
         for index, evaluation in zip(self._asked, evaluations, strict=True):
             self._run.record(index, evaluation)
         self._run.prepared = self._run.prepared._replace(gaps=gaps)

@@ -37,6 +37,7 @@ def minimize(
     *,
     method: Method | None = None,
     bounds: Any = None,
+    constraints: Any = (),
     projection: Callable[[Tree], Tree] | None = None,
     scale: Any = None,
     mask: Any = None,
@@ -74,6 +75,9 @@ def minimize(
         bounds: `(lower, upper)`, each a scalar or a tree like `x0`, with None for no
             limit; a `scipy.optimize.Bounds`; or `{name: (lower, upper)}` for some keys
             of a dict. No evaluation lies outside. Equal bounds freeze an entry.
+        constraints: SciPy's `NonlinearConstraint`, `LinearConstraint` or dicts; one, or
+            a list. A function that names a parameter `aux` gets the objective's aux at
+            that point. The result meets them, or is `INFEASIBLE`; probes may not.
         projection: A function `params -> params` onto a convex set, such as those in
             `zoquasar.constraints`. The result lies in the set; probes may not.
         scale: The typical size of each entry. The method works on x / scale.
@@ -132,6 +136,7 @@ def least_squares(
     *,
     method: Method | None = None,
     bounds: Any = None,
+    constraints: Any = (),
     projection: Callable[[Tree], Tree] | None = None,
     scale: Any = None,
     mask: Any = None,

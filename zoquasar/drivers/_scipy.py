@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from zoquasar._status import Status
 from zoquasar.drivers._minimize import minimize
 from zoquasar.drivers.report._result import Result
 from zoquasar.drivers.task._bounds import read_bounds
@@ -32,13 +33,13 @@ def scipy_method(
 ) -> Any:
     """Pass this as `method` to `scipy.optimize.minimize`. It runs the host loop.
 
-    `args`, `bounds`, `tol` and `callback` mean what they do in SciPy. `options` takes
-    `maxfev`, `maxiter` and `disp`, and any keyword of `zoquasar.minimize`. Derivatives
-    are not used, and `constraints` are refused.
+    `args`, `bounds`, `constraints`, `tol` and `callback` mean what they do in SciPy.
+    `options` takes `maxfev`, `maxiter` and `disp`, and any keyword of
+    `zoquasar.minimize`. Derivatives are not used.
 
     Returns:
-        An `OptimizeResult` with `x`, `fun`, `success`, `message`, `nfev`, `nit` and
-        `status`, which is 0 on success and otherwise a `zoquasar.Status`.
+        An `OptimizeResult` with `x`, `fun`, `success`, `message`, `nfev`, `nit`,
+        `maxcv` (the violation) and `status`: 0 on success, else a `zoquasar.Status`.
 
     Examples:
         >>> from scipy.optimize import minimize, rosen
@@ -49,11 +50,6 @@ def scipy_method(
     """
     import scipy.optimize  # slow to import, and only needed here
 
-    if constraints:
-        raise ValueError(
-            "`constraints` are not supported. Use `bounds`, or pass a projection as "
-            "`options={'projection': ...}`."
-        )
     known = inspect.signature(minimize).parameters
     keywords: dict[str, Any] = {"jit": False}
     for name, setting in options.items():
@@ -72,6 +68,7 @@ def scipy_method(
             message=result.message,
             nfev=result.num_evals,
             nit=result.num_steps,
+            maxcv=result.violation,
         )
 
     def after_step(result: Result) -> None:
@@ -90,9 +87,9 @@ def scipy_method(
         fun = functools.partial(operator.call, fun)  # so that it keeps its default
     if limits is not None and np.all(limits[0] == limits[1]):
         x0 = np.broadcast_to(limits[0], len(x0))
-        keywords.update(method=None, max_evals=1, mask=None)
+        keywords.update(method=None, max_evals=1, mask=None, constraints=constraints)
         found = converted(minimize(fun, x0, args, **keywords))
-        if np.isfinite(found.fun):
+        if np.isfinite(found.fun) and found.status != Status.INFEASIBLE:
             found.update(success=True, status=0, message="`bounds` fix every entry.")
         return found
     result = minimize(
@@ -100,6 +97,7 @@ def scipy_method(
         x0,
         args,
         bounds=bounds,
+        constraints=constraints,
         callback=None if callback is None else after_step,
         **keywords,
     )

@@ -11,12 +11,15 @@ A method computes with `xp`, since the engine runs it both on NumPy and compiled
 import abc
 import dataclasses
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 
 from zoquasar._arrays import xp
 from zoquasar._status import RUNNING
+
+if TYPE_CHECKING:
+    from zoquasar.constraints._feasibility import Limits, Standard
 
 Point = Any
 State = Any  # a NamedTuple of arrays, whose field `progress` is a Progress
@@ -25,7 +28,7 @@ State = Any  # a NamedTuple of arrays, whose field `progress` is a Progress
 class Progress(NamedTuple):
     """The part of a method's state that the drivers read."""
 
-    x: Point  # the iterate: feasible, and the method's estimate of the minimiser
+    x: Point  # the iterate: within the bounds, and the estimate of the minimiser
     value: jax.Array  # the latest value measured at an iterate; inf before any
     step: jax.Array  # int32; requests made at one step share the objective's key
     phase: jax.Array  # int32 index of the next request in `Machine.phases`
@@ -53,7 +56,8 @@ class Request(NamedTuple):
     # Builds point i, for an int32 i. On vectors, an array of them gives a row each.
     point: Callable[[jax.Array], Point]
     # Takes values of shape (count,), or residuals of shape (count, m), in
-    # `Space.dtype`. A failed evaluation is NaN throughout, never infinite.
+    # `Space.dtype`. A failed evaluation is NaN throughout, never infinite. With
+    # `Space.constraints`, each row is the value or the residuals, and then theirs.
     tell: Callable[[jax.Array], State]
     # How many leading points are known to satisfy a general projection. Only those
     # can become the result.
@@ -90,6 +94,8 @@ class Machine(NamedTuple):
     # Sentences for the result's message, from the last state and the names of the
     # vector's entries. Runs on NumPy, outside any trace.
     remarks: Callable[[State, Sequence[str]], str] | None = None
+    # With `Space.constraints`: how the driver is to choose the best point.
+    standard: Callable[[State], "Standard"] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,6 +122,7 @@ class Space:
     tol: jax.Array | None  # relative accuracy of the value; None: the method's choice
     open_ended: bool  # the user set no budget
     num_residuals: int  # 0 unless the method has `on_residuals`
+    constraints: "Limits | None" = None  # only if the method `takes_constraints`
 
 
 class Method(abc.ABC):
@@ -125,6 +132,8 @@ class Method(abc.ABC):
     # Such a method first asks for the start alone, until its residuals are finite:
     # on the host, that is how their number becomes known.
     on_residuals: ClassVar[bool] = False
+    # Given constraints, such a method also begins with the start alone.
+    takes_constraints: ClassVar[bool] = False
     # About how long to run on NumPy before compiling, and what a step takes there
     # beside its work on long arrays. Both in seconds; the clock is never read.
     numpy_allowance: ClassVar[float] = 1.5

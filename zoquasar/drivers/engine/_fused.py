@@ -72,11 +72,12 @@ def whole_solve(fixed: tuple[Job, Traced, int]) -> Result:
 
     def evaluate_last() -> tuple[jax.Array, Any]:
         output, aux = objective(last_x, progress.step + 1)
-        return read_outputs(output[None].astype(space.dtype))[0][0], aux
+        return output.astype(space.dtype), aux
 
-    skipped = jnp.full((), jnp.nan, space.dtype), best.aux
-    last_value, last_aux = jax.lax.cond(closed, evaluate_last, lambda: skipped)
-    end = conclude(progress, carry.ledger, status, closed, last_value)
+    skipped = jnp.full(objective.graph.outputs[0].shape, jnp.nan, space.dtype), best.aux
+    output, last_aux = jax.lax.cond(closed, evaluate_last, lambda: skipped)
+    closing = read_outputs(output[None], job.num_residuals)
+    end = conclude(progress, carry.ledger, status, closed, closing)
     found = space.to_user(best.point), best.aux
     x, aux = _pytree.select(end.use_last_iterate, (last_x, last_aux), found)
     return end.as_result(x, aux, last_x)

@@ -23,13 +23,16 @@ _MAX_GROWTH = 64
 
 def solve(prepared: Prepared, evaluation: Evaluation, supervisor: Supervisor) -> Result:
     task, traced = prepared.task, prepared.traced
-    if _checks.is_traced((task, prepared.budget, traced)) or _checks.under_jit():
+    if (
+        _checks.is_traced((task, prepared.budget, traced, prepared.layout))
+        or _checks.under_jit()
+    ):
         return _in_one_piece(prepared, supervisor)
     if task.settings.get("mesh") is not None and jax.process_count() > 1:
         # Stretches timed by each process's own clock would not match.
         return tidied(_in_one_piece(prepared, supervisor), prepared.advice)
 
-    run, length = Run(prepared), 1
+    run, length = Run(prepared, evaluation.catch), 1
 
     def carry_on() -> bool:
         """Called between evaluations. False once the time is up."""
@@ -74,5 +77,5 @@ def _in_one_piece(prepared: Prepared, supervisor: Supervisor) -> Result:
     # vmap copies the history at each step, so keep it as short as the budget allows.
     limits = [n for n in prepared.budget[:2] if not _checks.is_traced(n)]
     history_length = num_rows(int(min(limits, default=MAX_COUNT)))
-    job = Job(prepared.task, prepared.budget, prepared.dtype, prepared.num_residuals)
+    job = Job.of(prepared)
     return bind(whole_solve, (job, prepared.traced, history_length))()

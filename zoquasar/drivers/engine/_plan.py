@@ -38,7 +38,8 @@ class Plan:
     """
 
     def __init__(self, job: Job, objective: Traced | None) -> None:
-        self._job, self._objective = job, objective
+        self._job, self._objective, self.layout = job, objective, job.layout
+        self.constraint_sizes = () if job.layout is None else job.layout.sizes
         task, self.num_residuals = job.task, job.num_residuals
         self._mesh = task.settings.get("mesh")
         self._size = _pytree.size(task.start)

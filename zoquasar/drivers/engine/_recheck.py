@@ -1,4 +1,4 @@
-"""Asking the objective whether it is still the one that a restored run has seen."""
+"""Asking the user's functions whether they are those that a restored run has seen."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from zoquasar._programs import on_device
 from zoquasar._pytree import Tree
 from zoquasar._status import Status
 from zoquasar.drivers.engine._run import CLOSING, Run
@@ -47,3 +48,39 @@ def gives_same_values(run: Run, evaluate: Callable[..., None]) -> bool | None:
     if not np.isfinite(first):
         return True
     return bool(close(alone(prepared.task.start).history.value[0], first))
+
+
+def changed_constraint(run: Run) -> str:
+    """The name of one whose values at the best point or the start are not those stored.
+
+    The objective is not called, so one that reads the aux is tried at the first alone.
+    """
+    prepared, ledger = run.prepared, jax.device_get(run.ledger)
+    if prepared.constraints is None or not run.outlook.has_best:
+        return ""
+    from zoquasar.drivers.task._constraints import host_values
+
+    stored = np.stack([ledger.best_constraints, ledger.start_constraints])
+    # A compiled program rounds otherwise than the call that is made here.
+    rounding = np.finfo(prepared.dtype).eps ** 0.5 * np.nanmax(np.abs(stored), axis=0)
+    table = np.vstack([stored, ledger.standard.tolerances + rounding])
+    parts = np.split(table, np.cumsum(run.constraint_sizes)[:-1], axis=1)
+
+    def differs(one: Any, x: Tree, aux: Any, then: Any, allowed: Any) -> bool:
+        def values() -> np.ndarray:
+            copy = run.copy(x) if prepared.on_host else jax.tree.map(on_device, x)
+            return host_values(one, copy, aux)
+
+        now = values()
+        if now.shape == then.shape and np.all(np.abs(now - then) <= allowed):
+            return False
+        return np.array_equal(now, values(), equal_nan=True)  # or else it is noise
+
+    for one, part in zip(prepared.constraints.each, parts, strict=True):
+        at_best, at_start, allowed = part
+        tries_start = one.aux_position is None and np.isfinite(at_start).all()
+        if differs(one, *run.best, at_best, allowed) or (
+            tries_start and differs(one, prepared.task.start, None, at_start, allowed)
+        ):
+            return one.name
+    return ""

@@ -15,16 +15,19 @@ from zoquasar._arrays import on_numpy
 from zoquasar._packed import Packed, unpack, with_numpy_scalars
 from zoquasar._programs import on_device
 from zoquasar._pytree import Tree
-from zoquasar._status import RUNNING
+from zoquasar._status import RUNNING, Status
+from zoquasar.drivers.engine import _rows
 from zoquasar.drivers.engine._plan import Plan
+from zoquasar.drivers.engine._rows import Evaluation
 from zoquasar.drivers.engine._step import Carry, Job, Outlook
 from zoquasar.drivers.engine._steppers import Points, on_host, packed, read_outlook
 from zoquasar.drivers.report._active_bounds import active_bounds
-from zoquasar.drivers.report._failures import Failures
+from zoquasar.drivers.report._failures import CaughtError, Failures
 from zoquasar.drivers.report._result import Result, tidied
 from zoquasar.drivers.report._stopping import (
     MAX_COUNT,
     Conclusion,
+    Ledger,
     conclude,
     needs_closing,
     read_outputs,
@@ -32,13 +35,10 @@ from zoquasar.drivers.report._stopping import (
 )
 from zoquasar.drivers.storage import _file
 from zoquasar.drivers.storage._migrations import upgraded
-from zoquasar.drivers.task._objective import sum_of_squares
 from zoquasar.drivers.task._prepare import Prepared, method_context
 from zoquasar.drivers.task._space import EntryNames
 from zoquasar.oracle import objective_key
 
-# A value or a vector of residuals, and the aux: a list of its leaves if it was traced.
-Evaluation = tuple[Any, Any]
 CLOSING = -1  # the index of the last iterate, when it is evaluated after the end
 
 
@@ -55,8 +55,9 @@ class _Position(NamedTuple):
 
 
 class Run:
-    def __init__(self, prepared: Prepared) -> None:
-        self.prepared, self._halted = prepared, RUNNING
+    def __init__(self, prepared: Prepared, catch: Any = ()) -> None:
+        self._catch = catch
+        self.prepared, self._halted, self._culprit = prepared, RUNNING, ""
         self.failures = Failures()
         self._context = functools.partial(method_context, prepared.on_host)
         self._structure: Any = jax.tree.structure(prepared.task.start)
@@ -65,16 +66,11 @@ class Run:
             shapes = jax.tree.leaves(prepared.traced.graph.outputs[1])
             aux = [np.zeros(shape.shape, shape.dtype) for shape in shapes]
         with self._context():
-            plan = self._plan(prepared.num_residuals)
+            plan = Plan(Job.of(prepared), prepared.traced)
             outlook = plan.stepper(0).outlook(plan.start)
         self._at = _Position(
             plan, plan.start, outlook, prepared.task.start, aux, {}, {}
         )
-
-    def _plan(self, num_residuals: int) -> Plan:
-        given = self.prepared
-        job = Job(given.task, given.budget, given.dtype, num_residuals)
-        return Plan(job, given.traced)
 
     @property
     def outlook(self) -> Outlook:
@@ -89,8 +85,21 @@ class Run:
         return self._at.outlook.num_evals + len(self._at.journal)
 
     @property
-    def best_value(self) -> float:
-        return float(self._scalars().ledger.best_value)
+    def ledger(self) -> Ledger:
+        """The accounts up to the request at hand."""
+        return self._scalars().ledger
+
+    @property
+    def best(self) -> tuple[Tree, Any]:
+        """The ledger's best point, and its aux."""
+        aux, traced = self._at.best_aux, self.prepared.traced
+        if traced is not None:
+            aux = jax.tree.unflatten(jax.tree.structure(traced.graph.outputs[1]), aux)
+        return self._at.best_x, aux
+
+    @property
+    def constraint_sizes(self) -> tuple[int, ...]:
+        return self._at.plan.constraint_sizes
 
     @property
     def step(self) -> int:
@@ -138,7 +147,7 @@ class Run:
         if index == CLOSING:
             with self._context():
                 stepper = self._at.plan.stepper(self.outlook.step)
-                return self._copy(stepper.last_x(self._at.carry))
+                return self.copy(stepper.last_x(self._at.carry))
         chunk, row = self._chunk(index)
         return self._as_given([leaf[row, ...].copy() for leaf in chunk])
 
@@ -161,7 +170,7 @@ class Run:
                 at.chunks[first] = stepper.points(at.carry, phase, first, rows)
         return at.chunks[first], row
 
-    def _copy(self, tree: Tree) -> Tree:
+    def copy(self, tree: Tree) -> Tree:
         if not self.prepared.on_host:
             return tree  # which may be sharded, and which no traced function changes
         return self._as_given([np.array(leaf) for leaf in jax.tree.leaves(tree)])
@@ -172,18 +181,23 @@ class Run:
             leaves[position] = leaves[position][()]
         return self._structure.unflatten(leaves)
 
-    def check(self, evaluation: Evaluation) -> None:
-        residuals, expected = evaluation[0], self._at.plan.num_residuals
-        known = expected and self._at.outlook.has_best
-        if known and len(residuals) != expected and np.isfinite(residuals).all():
-            raise ValueError(
-                f"The function returned {len(residuals)} residuals after {expected} "
-                "before. Return the same number each time, or NaN for a failure."
-            )
+    def checked(self, index: int, evaluation: Evaluation) -> Evaluation:
+        """With its constraints' values. This may raise, but changes nothing."""
+        if not self.prepared.on_host:
+            return evaluation
+        (output, aux, *known), constraints = evaluation, self.prepared.constraints
+        if constraints and not known and np.isfinite(output).all():
+            point = functools.partial(self.point, index)
+            evaluation = output, aux, constraints.on_host(point, aux, self._catch)
+        if self._at.outlook.has_best:
+            _rows.check_sizes(self._at.plan, evaluation)
+        return evaluation
 
     def record(self, index: int, evaluation: Evaluation) -> None:
-        self.check(evaluation)
-        self._at.journal[index] = evaluation
+        try:
+            self._at.journal[index] = self.checked(index, evaluation)
+        except CaughtError as error:
+            self.record_failure(index, "raised", str(error))
 
     def record_failure(self, index: int, kind: str, description: str) -> None:
         """Record a call that returned nothing."""
@@ -199,27 +213,29 @@ class Run:
         plan, carry, outlook, best_x, best_aux, journal, _ = self._at
         if not journal:
             return
-        count, size = plan.outline.counts[outlook.phase], plan.num_residuals
+        count = plan.outline.counts[outlook.phase]
         if outlook.status != RUNNING or len(journal) - (CLOSING in journal) < count:
             return
-        outputs = [journal[i][0] for i in range(count)]
         with self._context():
-            unknown = size and not outlook.has_best and len(outputs[0]) != size
-            if unknown and np.isfinite(outputs[0]).all():
-                plan = self._plan(size := len(outputs[0]))
-                carry = Carry(on_host(plan.start).state, on_host(carry).ledger)
-            if size:
-                outputs = [
-                    r if len(r) == size else np.full(size, np.nan) for r in outputs
-                ]
+            plan, carry = self._fitted()
+            outputs = _rows.as_array(plan, [journal[i] for i in range(count)])
             stepper = plan.stepper(outlook.step)
-            carry, outlook, points = stepper.tell(
-                carry, outlook.phase, np.array(outputs)
-            )
+            carry, outlook, points = stepper.tell(carry, outlook.phase, outputs)
+        if self.prepared.constraints and not np.isfinite(outputs).all():
+            from zoquasar.drivers.report._blame import for_failing
+
+            layout = plan.constraint_sizes, max(plan.num_residuals, 1)
+            self._culprit = for_failing(*layout, journal.values())
         if outlook.winner >= 0:
             best_x, best_aux = self.point(outlook.winner), journal[outlook.winner][1]
         chunks = {} if points is None else {0: points}
         self._at = _Position(plan, carry, outlook, best_x, best_aux, {}, chunks)
+
+    def _fitted(self) -> tuple[Plan, Carry | Packed]:
+        plan, carry, outlook, *_, journal, _ = self._at
+        if outlook.has_best or not self.prepared.on_host:
+            return plan, carry
+        return _rows.fitted(self.prepared, plan, carry, journal.values())
 
     @property
     def is_fused(self) -> bool:
@@ -246,8 +262,8 @@ class Run:
 
     def result(self) -> Result:
         """The result so far, with every evaluation that has come back."""
-        at, traced, (end, winner) = self._at, self.prepared.traced, self._sum_up()
-        x, aux = self._copy(at.best_x), at.best_aux
+        at, traced, (end, winner, plan) = self._at, self.prepared.traced, self._sum_up()
+        x, aux = self.copy(at.best_x), at.best_aux
         if end.use_last_iterate or winner >= 0:
             index = CLOSING if end.use_last_iterate else int(winner)
             x, aux = self.point(index), at.journal[index][1]
@@ -258,26 +274,42 @@ class Run:
             arrays = {"x": x, "value": end.value, "aux": aux, "last_x": result.last_x}
             changes = jax.tree.map(on_device, arrays)
         changes["_failures"] = self.failures.summary()
+        remarks = []
         if end.status:
             changes["_active_bounds"] = active_bounds(self.prepared.task, x)
-        advice = f"{self._remarks() if end.status else ''} {self.prepared.advice}"
-        return tidied(dataclasses.replace(result, **changes), advice.strip())
+            remarks = [self._blame(plan, end), self._remarks()]
+        advice = " ".join(filter(None, [*remarks, self.prepared.advice]))
+        return tidied(dataclasses.replace(result, **changes), advice)
 
-    def _sum_up(self) -> tuple[Conclusion, Any]:
+    def _sum_up(self) -> tuple[Conclusion, Any, Plan]:
         """Conclude, counting a batch that was cut short. Also that batch's winner."""
-        plan, _, outlook, _, _, journal, _ = self._at
-        values: Any = np.full(plan.outline.counts[outlook.phase] + 1, np.nan)
-        for index, (output, _) in journal.items():  # CLOSING lands at the end
-            values[index] = sum_of_squares(output) if plan.num_residuals else output
-        (state, ledger), closed = self._scalars(), np.bool_(CLOSING in journal)
+        at, journal = self._at, self._at.journal
+        plan, (state, ledger) = at.plan, self._scalars()
+        if journal and not at.outlook.has_best:
+            with self._context():
+                plan, carry = self._fitted()
+            state, ledger = on_host(carry)
+        indices = [*range(plan.outline.counts[at.outlook.phase]), CLOSING]
+        outputs = _rows.as_array(plan, [journal.get(index) for index in indices])
         status = int(self.status) if self._is_over() else RUNNING
+        closed = np.bool_(CLOSING in journal)
         with on_numpy():
-            values = read_outputs(values.astype(self.prepared.dtype))[0]
-            feasible = plan.outline.num_feasible[outlook.phase]
+            outputs = outputs.astype(self.prepared.dtype)
+            batch = read_outputs(outputs[:-1], plan.num_residuals)
+            closing = read_outputs(outputs[-1:], plan.num_residuals)
+            feasible = plan.outline.num_feasible[at.outlook.phase]
             ledger, winner = tally(
-                jax.device_get(ledger), values[:-1], feasible, len(journal) - closed
+                jax.device_get(ledger), batch, feasible, len(journal) - closed
             )
-            return conclude(state.progress, ledger, status, closed, values[-1]), winner
+            end = conclude(state.progress, ledger, status, closed, closing)
+        return end, winner, plan
+
+    def _blame(self, plan: Plan, end: Conclusion) -> str:
+        if end.status != Status.INFEASIBLE:
+            return self._culprit if end.status == Status.NON_FINITE else ""
+        from zoquasar.drivers.report._blame import for_missing
+
+        return for_missing(plan.constraint_sizes, end.ledger, self.status)
 
     def _remarks(self) -> str:
         if not self._at.plan.outline.has_remarks:
@@ -295,6 +327,7 @@ class Run:
         return {
             "carry": _file.by_name(on_host(at.carry)),
             "num_residuals": at.plan.num_residuals,
+            "constraint_sizes": at.plan.constraint_sizes,
             "best_x": _file.by_name(at.best_x),
             "best_aux": at.best_aux,
             "journal": dict(at.journal),
@@ -308,8 +341,9 @@ class Run:
     def resume(self, path: Path, version: int, stored: dict[str, Any]) -> None:
         plan, start = self._at.plan, self.prepared.task.start
         with self._context():
-            if stored.get("num_residuals", plan.num_residuals) != plan.num_residuals:
-                plan = self._plan(stored["num_residuals"])
+            num_residuals = stored.get("num_residuals", plan.num_residuals)
+            sizes = stored.get("constraint_sizes") or plan.constraint_sizes
+            plan = _rows.resized(self.prepared, plan, num_residuals, sizes)
             stored = upgraded(version, stored, plan)
             carry = _file.filled(path, on_host(plan.start), stored["carry"])
             stepper = plan.stepper(int(carry.state.progress.step))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 
@@ -18,10 +18,14 @@ from zoquasar.drivers.report._stopping import (
     tally,
     verdict,
 )
+from zoquasar.drivers.task._prepare import Prepared
 from zoquasar.drivers.task._space import make_space
 from zoquasar.drivers.task._task import Task
 from zoquasar.methods._protocol import Request, State
 from zoquasar.oracle import chunk_for
+
+if TYPE_CHECKING:
+    from zoquasar.drivers.task._constraints import Layout
 
 _SURELY_FITS = 2**24  # bytes of points; asking the device would start JAX's backend
 
@@ -47,7 +51,13 @@ class Job(NamedTuple):
     budget: Budget
     dtype: Any
     num_residuals: int
+    layout: "Layout | None"  # of the constraints' values
     outline: Outline | None = None  # once it is known
+
+    @classmethod
+    def of(cls, prepared: Prepared) -> "Job":
+        shape = prepared.dtype, prepared.num_residuals, prepared.layout
+        return cls(prepared.task, prepared.budget, *shape)
 
 
 class Carry(NamedTuple):
@@ -72,7 +82,8 @@ class Solve:
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self.space = make_space(job.task, job.dtype, job.num_residuals)
+        limits = None if job.layout is None else job.layout.limits
+        self.space = make_space(job.task, job.dtype, job.num_residuals, limits)
         self.machine = job.task.method._build(self.space)
 
     @functools.cached_property
@@ -96,7 +107,12 @@ class Solve:
 
     def begin(self, history_length: int = MAX_ROWS) -> Carry:
         ledger = Ledger.empty(history_length, self.space.dtype)
-        return Carry(self.machine.init(), ledger)
+        return self._judged(self.machine.init(), ledger)
+
+    def _judged(self, state: State, ledger: Ledger) -> Carry:
+        if self.machine.standard is None:
+            return Carry(state, ledger)
+        return Carry(state, ledger.judged_by(self.machine.standard(state)))
 
     def ask(self, carry: Carry, phase: int) -> Request:
         return self.machine.phases[phase](carry.state)
@@ -110,11 +126,11 @@ class Solve:
 
     def tell(self, carry: Carry, request: Request, outputs: Any) -> tuple[Carry, Any]:
         """The next carry, and the index of a new best point or -1."""
-        values, outputs = read_outputs(outputs.astype(self.space.dtype))
-        ledger, winner = tally(carry.ledger, values, request.num_feasible(self.space))
-        state = request.tell(outputs)
+        reading = read_outputs(outputs.astype(self.space.dtype), self.job.num_residuals)
+        ledger, winner = tally(carry.ledger, reading, request.num_feasible(self.space))
+        state = request.tell(reading.outputs)
         ledger = log_step(ledger, carry.state.progress, state.progress)
-        return Carry(state, ledger), winner
+        return self._judged(state, ledger), winner
 
     def status(self, carry: Carry) -> Any:
         progress, counts = carry.state.progress, self.outline.counts

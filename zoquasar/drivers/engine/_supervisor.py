@@ -69,7 +69,9 @@ class Supervisor:
     def attend(self, run: Run) -> None:
         """Move the bar, and save if that is due."""
         if self._bar is not None:
-            self._bar.set_postfix_str(f"best {run.best_value:.6g}", refresh=False)
+            self._bar.set_postfix_str(
+                f"best {run.ledger.best_value:.6g}", refresh=False
+            )
             done = run.outlook.step if self._bar_counts_steps else run.num_evals
             self._bar.update(done - self._bar.n)
         if self._checkpoint:

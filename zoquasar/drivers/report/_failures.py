@@ -5,6 +5,10 @@ import dataclasses
 KINDS = ("raised", "timed_out", "crashed")
 
 
+class CaughtError(Exception):
+    """A constraint raised one of the exceptions that count as a failed evaluation."""
+
+
 @dataclasses.dataclass
 class Failures:
     """Counts by kind, and what was said of the first of each kind.

@@ -36,6 +36,10 @@ _MESSAGES = {
         "point, or the start if there was none. Check the objective there, or set "
         "`bounds`."
     ),
+    Status.INFEASIBLE: (
+        "No point was found that meets `constraints`; `x` is the one that comes "
+        "nearest."
+    ),
 }
 _KEPT_FAILING = (
     "The objective kept failing; `x` is the best finite point, or the start if there "
@@ -47,7 +51,7 @@ _KEPT_FAILING = (
     jax.tree_util.register_dataclass,
     data_fields=[
         *("x", "value", "aux", "last_x", "num_evals", "num_failed", "num_steps"),
-        *("history", "_status"),
+        *("history", "_status", "violation"),
     ],
     meta_fields=["_advice", "_failures"],
     drop_fields=["_active_bounds"],  # or results that differ in it could not be stacked
@@ -67,6 +71,8 @@ class Result:
         num_steps: Steps completed.
         history: Arrays `steps`, `num_evals`, `value` (the latest at an iterate) and
             `best_value`, for each of the first 64 steps and then 32 in each doubling.
+        violation: The most by which `x` misses any of `constraints`, in their own
+            units; 0 without them.
     """
 
     x: Tree
@@ -81,6 +87,7 @@ class Result:
     _advice: str = ""
     _failures: tuple[tuple[str, int, str], ...] = ()  # kind, count, the first's words
     _active_bounds: str = ""
+    violation: Any = 0.0
 
     @property
     def failures(self) -> dict[str, Any]:
@@ -141,10 +148,14 @@ class Result:
             )
         name = "RUNNING" if self.status is None else self.status.name
         failed = f" ({int(self.num_failed):,} failed)" if self.num_failed else ""
+        missed = (
+            f"  violation    {float(self.violation):.3g}\n" if self.violation else ""
+        )
         return (
             f"{name}. {self.message}\n"
             f"  value        {float(self.value):.6g}, from "
             f"{float(self.history.value[0]):.6g}\n"
+            f"{missed}"
             f"  evaluations  {int(self.num_evals):,}{failed} in "
             f"{int(self.num_steps):,} steps\n"
             f"  x            {_brief(self.x)}"
@@ -175,6 +186,7 @@ def tidied(result: Result, advice: str) -> Result:
         num_evals=int(result.num_evals),
         num_failed=int(result.num_failed),
         num_steps=num_steps,
+        violation=float(result.violation),
         history=trimmed(result.history, num_steps),
         _status=int(result._status),
         _advice=advice,

@@ -54,6 +54,10 @@ class Ledger(NamedTuple):
     best_value: jax.Array
     varied: jax.Array  # has any value differed from the first?
     rows: Rows
+    # With constraints: the method's `Standard`, and their values at two points.
+    standard: Any = None
+    best_constraints: Any = None
+    start_constraints: Any = None
 
     @classmethod
     def empty(cls, history_length: int, dtype: Any) -> "Ledger":
@@ -61,46 +65,89 @@ class Ledger(NamedTuple):
         rows = Rows.empty(history_length, dtype)
         return cls(zero, zero, zero, unknown, unknown, xp.array(False), rows)
 
+    def judged_by(self, standard: Any) -> "Ledger":
+        if self.standard is not None:
+            return self._replace(standard=standard)
+        unknown = xp.full_like(standard.tolerances, xp.nan)
+        return self._replace(
+            standard=standard, best_constraints=unknown, start_constraints=unknown
+        )
 
-def read_outputs(outputs: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A batch's values, and its outputs for the method, with NaN for each failure."""
+
+class Reading(NamedTuple):
+    """A batch, with NaN throughout for each evaluation that failed."""
+
+    values: jax.Array
+    outputs: jax.Array  # for the method
+    constraints: Any = None
+
+
+def read_outputs(outputs: jax.Array, num_residuals: int) -> Reading:
     if outputs.ndim == 1:
         values = xp.where(xp.isfinite(outputs), outputs, xp.nan)
-        return values, values
-    # Squares that overflow rank last, but the method can still use the residuals.
-    values = xp.minimum(xp.sum(outputs**2, axis=1), xp.finfo(outputs.dtype).max)
+        return Reading(values, values)
+    values = outputs[:, 0]
+    if num_residuals:
+        # Squares that overflow rank last, but the method can still use the residuals.
+        squares = xp.sum(outputs[:, :num_residuals] ** 2, axis=1)
+        values = xp.minimum(squares, xp.finfo(outputs.dtype).max)
     finite = xp.all(xp.isfinite(outputs), axis=1)
-    return xp.where(finite, values, xp.nan), xp.where(finite[:, None], outputs, xp.nan)
+    outputs = xp.where(finite[:, None], outputs, xp.nan)
+    first = max(num_residuals, 1)
+    constraints = outputs[:, first:] if outputs.shape[1] > first else None
+    return Reading(xp.where(finite, values, xp.nan), outputs, constraints)
 
 
 def tally(
-    ledger: Ledger, values: jax.Array, num_feasible: Any, num_made: Any = None
+    ledger: Ledger, reading: Reading, num_feasible: Any, num_made: Any = None
 ) -> tuple[Ledger, jax.Array]:
     """Count a batch. Also return the index of a new best point, or -1.
 
     Args:
         ledger: The accounts so far.
-        values: NaN where an evaluation failed or was not made.
+        reading: NaN where an evaluation failed or was not made.
         num_feasible: How many leading points may become the result.
         num_made: How many evaluations were made, if not all.
     """
+    values = reading.values
     num_made = len(values) if num_made is None else num_made
     finite, positions = ~xp.isnan(values), xp.arange(len(values), dtype=xp.int32)
     num_finite = xp.sum(finite, dtype=xp.int32)
     candidates = xp.where(finite & (positions < num_feasible), values, xp.inf)
-    lowest = xp.min(candidates)
     first = (ledger.num_evals == 0) & finite[0]
     start_value = xp.where(first, values[0], ledger.start_value)
-    winner = xp.min(xp.where(candidates == lowest, positions, len(values)))
-    return Ledger(
+    if reading.constraints is None:
+        ledger, winner = _with_lowest(ledger, candidates)
+    else:
+        ledger, winner = _with_best(ledger, candidates, reading.constraints, first)
+    return ledger._replace(
         num_evals=ledger.num_evals + num_made,
         num_failed=ledger.num_failed + num_made - num_finite,
         failed_in_a_row=xp.where(num_finite > 0, 0, ledger.failed_in_a_row + num_made),
         start_value=start_value,
-        best_value=xp.minimum(ledger.best_value, lowest),
         varied=ledger.varied | xp.any(finite & (values != start_value)),
-        rows=ledger.rows,
-    ), xp.where(lowest < ledger.best_value, winner, -1)
+    ), winner
+
+
+def _with_lowest(ledger: Ledger, values: jax.Array) -> tuple[Ledger, jax.Array]:
+    lowest, positions = xp.min(values), xp.arange(len(values), dtype=xp.int32)
+    winner = xp.min(xp.where(values == lowest, positions, len(values)))
+    winner = xp.where(lowest < ledger.best_value, winner, -1)
+    return ledger._replace(best_value=xp.minimum(ledger.best_value, lowest)), winner
+
+
+def _with_best(
+    ledger: Ledger, values: jax.Array, constraints: jax.Array, is_first: jax.Array
+) -> tuple[Ledger, jax.Array]:
+    at_start = xp.where(is_first, constraints[0], ledger.start_constraints)
+    values = xp.concatenate([ledger.best_value[None], values])
+    constraints = xp.vstack([ledger.best_constraints, constraints])
+    index = ledger.standard.best(values, constraints)
+    return ledger._replace(
+        best_value=values[index],
+        best_constraints=constraints[index],
+        start_constraints=at_start,
+    ), index - 1
 
 
 def log_step(ledger: Ledger, before: Progress, after: Progress) -> Ledger:
@@ -125,6 +172,9 @@ def verdict(
         _PATIENCE_AT_START,
     )
     reached = xp.where(progress.trust_iterate, progress.value, ledger.best_value)
+    if ledger.standard is not None:
+        feasible = ledger.standard.violation(ledger.best_constraints) == 0
+        reached = xp.where(feasible, reached, xp.inf)
     rules = [  # later ones win
         (next_size > spare, Status.MAX_EVALS),
         (progress.step >= budget.max_steps, Status.MAX_STEPS),
@@ -156,24 +206,37 @@ class Conclusion(NamedTuple):
     num_failed: Any
     num_steps: Any
     history: History
+    violation: Any
+    ledger: Ledger
 
     def as_result(self, x: Tree, aux: Any, last_x: Tree) -> Result:
         counts = self.num_evals, self.num_failed, self.num_steps
-        return Result(x, self.value, aux, last_x, *counts, self.history, self.status)
+        fields = x, self.value, aux, last_x, *counts, self.history, self.status
+        return Result(*fields, violation=self.violation)
 
 
 def conclude(
-    progress: Progress, ledger: Ledger, status: Any, closed: Any, closing_value: Any
+    progress: Progress, ledger: Ledger, status: Any, closed: Any, closing: Reading
 ) -> Conclusion:
-    """Sum up a solve, with the value at the last iterate if `closed`."""
-    measured = closed & xp.isfinite(closing_value)
-    last = xp.where(measured, closing_value, xp.nan).astype(ledger.best_value.dtype)
-    ledger, winner = tally(ledger, last[None], 1, xp.asarray(closed, xp.int32))
-    use_last = measured & (progress.trust_iterate | (winner == 0))
+    """Sum up a solve, with a reading at the last iterate: NaN unless `closed`."""
+    last = closing.values[0]
+    measured, trusted = xp.isfinite(last), progress.trust_iterate
+    ledger, winner = tally(ledger, closing, 1, xp.asarray(closed, xp.int32))
+    if ledger.standard is not None:
+        trusted = trusted & (ledger.standard.violation(closing.constraints[0]) == 0)
+    use_last = measured & (trusted | (winner == 0))
 
     out_of_budget = _is_one_of(status, Status.MAX_EVALS, Status.MAX_STEPS)
     constant = ~ledger.varied & (ledger.num_evals >= _FEWEST_TO_CALL_FLAT)
     status = xp.where(out_of_budget & constant, int(Status.FLAT), status)
+    violation = xp.zeros_like(last)
+    if ledger.standard is not None:
+        found = xp.where(use_last, closing.constraints[0], ledger.best_constraints)
+        violation = xp.max(ledger.standard.limits.misses(found))
+        infeasible = ledger.standard.violation(found) > 0
+        status = xp.where(
+            (status != RUNNING) & infeasible, int(Status.INFEASIBLE), status
+        )
     nothing_finite = (status != RUNNING) & xp.isinf(ledger.best_value)
     status = xp.where(nothing_finite, int(Status.NON_FINITE), status)
 
@@ -192,6 +255,8 @@ def conclude(
         num_failed=ledger.num_failed,
         num_steps=step,
         history=rows.padded(step),
+        violation=violation,
+        ledger=ledger,
     )
 
 

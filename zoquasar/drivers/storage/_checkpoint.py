@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from zoquasar.drivers.engine._recheck import changed_constraint
 from zoquasar.drivers.storage import _file
 from zoquasar.drivers.storage._data import ObjectiveData, parts_with_state
 from zoquasar.drivers.storage._identity import check_identity, identify
@@ -35,7 +36,7 @@ class Checkpoint:
     def taken_for(self, run: "Run") -> Iterator[None]:
         """Keep other solves from the file, for as long as this run writes to it."""
         with locked(self._path):
-            self._identity = _identify(run)
+            self._identity = identify(run.prepared)
             yield
 
     def save(self, run: "Run", asked: bool = False, thorough: bool = True) -> None:
@@ -58,13 +59,11 @@ class Checkpoint:
         if self._data is not None:
             for part in parts_with_state(stored.get("data")):
                 identity.pop(part, None)
-        check_identity(self._path, identity, self._identity or _identify(run))
+        check_identity(self._path, identity, self._identity or identify(run.prepared))
         run.resume(self._path, version, stored)
+        if changed := changed_constraint(run):
+            reason = f"belongs to another problem: `{changed}` gives other values"
+            raise _file.refusal(self._path, reason)
         if self._data is not None and run.num_evals:
             self._data.check(self._path, stored.get("data"), same_values)
         return stored.get("asked", [])
-
-
-def _identify(run: "Run") -> dict[str, str]:
-    driver = "host" if run.prepared.on_host else "compiled"
-    return identify(run.prepared.given, run.prepared.objective, driver)

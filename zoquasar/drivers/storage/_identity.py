@@ -10,24 +10,27 @@ import numpy as np
 
 from zoquasar._tracing import as_pytree
 from zoquasar.drivers.storage._file import refusal
-from zoquasar.drivers.task._objective import Form, Objective
-from zoquasar.drivers.task._task import Task
+from zoquasar.drivers.task._objective import Form
+from zoquasar.drivers.task._prepare import Prepared
 
 _NO_EFFECT_ON_ITERATES = ("chunk_size", "mesh")
 
 
-def identify(task: Task, objective: Objective, driver: str) -> dict[str, str]:
+def identify(prepared: Prepared) -> dict[str, str]:
     """A word or a digest for each part. Checkpoints store these: never change one."""
+    task, objective = prepared.given, prepared.objective
+    constraints = prepared.constraints.each if prepared.constraints else ()
     settings = {
         f"method's {name}": setting if isinstance(setting, str) else _digest(setting)
         for name, setting in task.settings.items()
         if name not in _NO_EFFECT_ON_ITERATES
     }
     return {
-        "driver": driver,
+        "driver": "host" if prepared.on_host else "compiled",
         "method": task.method_type.__name__,
         **settings,
         "bounds": _digest(task.limits),
+        "constraints": _digest([(c.args, c.lower, c.upper) for c in constraints]),
         "mask": _digest(task.free),
         "projection": _kind(task.projection) + _digest(task.projection),
         "start": _digest(task.start),
@@ -57,8 +60,9 @@ def check_identity(
     path: Path, stored: dict[str, str], identity: dict[str, str]
 ) -> None:
     # Only the stored parts are compared, so that a later release can add settings.
-    # Version 1 stored no treatment of residuals, and knew only the default.
-    for part, word in (_treatment(Form(False, False, False)) | stored).items():
+    # Version 1 stored no constraints or treatment of residuals, since it knew none.
+    defaults = {"constraints": _digest([]), **_treatment(Form(False, False, False))}
+    for part, word in (defaults | stored).items():
         if identity.get(part) != word:
             named = part in ("driver", "method", "loss", "nan_policy")
             detail = f" ({word}, not {identity[part]})" if named else ""

@@ -2,7 +2,7 @@
 
 import contextlib
 import numbers
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +15,9 @@ from zoquasar.drivers.task._objective import Objective, traced_objective
 from zoquasar.drivers.task._space import with_feasible_start
 from zoquasar.drivers.task._task import Task, Untraced, make_task
 from zoquasar.oracle import OracleOptions, rounding_advice
+
+if TYPE_CHECKING:
+    from zoquasar.drivers.task._constraints import Constraints, Layout
 
 _SCHEDULES = ("learning_rate", "max_learning_rate", "smoothing")
 
@@ -29,6 +32,8 @@ class Prepared(NamedTuple):
     dtype: Any  # of the method's arithmetic
     advice: str  # for the result's message
     numbers: list[int]  # the leaves of `x0` that are numbers, as against arrays
+    constraints: "Constraints | None"
+    layout: "Layout | None"  # of their values; on the host, a guess until they are seen
 
     @property
     def on_host(self) -> bool:
@@ -39,7 +44,10 @@ class Prepared(NamedTuple):
         """On the host, one stands in until a finite evaluation shows their number."""
         if not self.objective.form.wants_residuals:
             return 0
-        return 1 if self.traced is None else self.traced.graph.outputs[0].size
+        if self.traced is None:
+            return 1
+        others = 0 if self.layout is None else sum(self.layout.sizes)
+        return self.traced.graph.outputs[0].size - others
 
 
 def method_context(on_host: bool) -> contextlib.AbstractContextManager[Any]:
@@ -57,12 +65,14 @@ def prepare(
     max_steps: Any,
     target: Any,
     max_seconds: Any = None,
+    constraints: Any = (),
     **task_keywords: Any,
 ) -> Prepared:
     open_ended = max_evals is None and max_steps is None and max_seconds is None
     gaps = Gaps()
     with method_context(on_host):
         given = make_task(x0, method, on_host, open_ended=open_ended, **task_keywords)
+        functions = _read_constraints(constraints, given, objective)
         size = _pytree.size(given.start)
         budget = make_budget(max_evals, max_steps, target, open_ended, size)
         advice = ""
@@ -72,9 +82,13 @@ def prepare(
             _check_for_host(given, budget)
         projection = _traced(given.projection, on_host, given.start)
         task = with_feasible_start(given._replace(projection=projection))
-        traced, dtype = None, np.dtype(np.float64)
+        traced, layout, dtype = None, None, np.dtype(np.float64)
+        if on_host and functions:
+            layout = functions.layout()
         if not on_host:
             traced = traced_objective(objective, task, gaps)
+            if functions:
+                traced, layout = functions.traced_with(traced, task.start)
             dtype = _pytree.working_dtype((task.start, traced.graph.outputs[0]))
         step, rate = np.int32(0), np.zeros((), dtype)
         examples = {"prox": (task.start, rate), **dict.fromkeys(_SCHEDULES, (step,))}
@@ -92,7 +106,19 @@ def prepare(
         dtype=dtype,
         advice=advice,
         numbers=[i for i, x in enumerate(leaves) if isinstance(x, numbers.Real)],
+        constraints=functions,
+        layout=layout,
     )
+
+
+def _read_constraints(
+    given: Any, task: Task, objective: Objective
+) -> "Constraints | None":
+    if given is None or (isinstance(given, list | tuple) and not given):
+        return None
+    from zoquasar.drivers.task._constraints import Constraints
+
+    return Constraints(given, task, objective.form.has_aux)
 
 
 def _traced(setting: Any, on_host: bool, *examples: Any) -> Any:

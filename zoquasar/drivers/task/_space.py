@@ -56,7 +56,9 @@ def _feasible_start(constraints: Any) -> tuple[Tree, jax.Array]:
     return start, _pytree.max_abs(miss, dtype) <= allowed
 
 
-def make_space(task: Task, value_dtype: Any, num_residuals: int) -> Space:
+def make_space(
+    task: Task, value_dtype: Any, num_residuals: int, constraints: Any = None
+) -> Space:
     """Set up a task whose start is feasible, on NumPy or under a trace.
 
     On NumPy, `to_user` also takes points stacked along a first axis.
@@ -127,6 +129,7 @@ def make_space(task: Task, value_dtype: Any, num_residuals: int) -> Space:
         tol=None if task.tol is None else xp.asarray(task.tol, dtype),
         open_ended=task.open_ended,
         num_residuals=num_residuals,
+        constraints=constraints and constraints.astype(dtype),
     )
 
 

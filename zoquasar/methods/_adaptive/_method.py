@@ -43,6 +43,7 @@ class Adaptive(Method):
     mesh: jax.sharding.Mesh | None = None
 
     on_vectors: ClassVar[bool] = True
+    takes_constraints: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.num_directions is not None:
@@ -51,6 +52,10 @@ class Adaptive(Method):
         check_evaluation(self.chunk_size, self.mesh)
 
     def _build(self, space: Space) -> Machine:
+        if space.constraints is not None:
+            from zoquasar.methods import _constrained
+
+            return _constrained.build(space, self.chunk_size, self.mesh)
         setup = Setup(space, self.num_directions)
         return Machine(
             init=partial(State.at_start, setup),

@@ -44,6 +44,7 @@ class GaussNewton(Method):
     """
 
     on_vectors: ClassVar[bool] = True
+    takes_constraints: ClassVar[bool] = True
     on_residuals: ClassVar[bool] = True
 
     num_directions: int | None = None
@@ -57,6 +58,10 @@ class GaussNewton(Method):
         check_evaluation(self.chunk_size, self.mesh)
 
     def _build(self, space: Space) -> Machine:
+        if space.constraints is not None:
+            from zoquasar.methods import _constrained
+
+            return _constrained.build(space, self.chunk_size, self.mesh)
         setup = Setup(space, self.num_directions)
         phases = [measure, probe, search, *[survey] * setup.has_full_space]
         return Machine(

@@ -20,6 +20,7 @@ from zoquasar.systems._calibration._result import Calibration, needs_host
 from zoquasar.systems._calibration._simulator import (
     host_residuals,
     is_written_in_jax,
+    on_params,
     pick,
     traced_residuals,
     ungroup,
@@ -49,6 +50,7 @@ def calibrate(
     burn_in: int = 0,
     bounds: Any = None,
     state_bounds: Any = None,
+    constraints: Any = (),
     scale: Any = None,
     mask: Any = None,
     projection: Callable[[Tree], Tree] | None = None,
@@ -83,6 +85,8 @@ def calibrate(
         burn_in: How many samples at the start of each record are not scored.
         bounds: For `params`, in any form that `minimize` takes.
         state_bounds: The same for a state. Equal bounds fix an entry that is known.
+        constraints: On `params`, as in `minimize`. Here `aux` is a list of the
+            simulated outputs, one array for each record.
         scale: Each parameter's typical size. Where it is None, the width of its
             bounds; or the size of its start, if they are far wider.
         mask: False freezes a parameter.
@@ -160,6 +164,7 @@ def calibrate(
         traced_residuals if jit else host_residuals,
         (simulate, groups, states is not None),
     )
+    constraints = on_params(constraints, params, groups, states is not None)
     box = None if bounds is None and state_bounds is None else limits
 
     def solve(**rule: Any) -> Result:
@@ -167,7 +172,8 @@ def calibrate(
         if state_limits is not None:
             typical = _both(typical, state_sizes(states, state_limits, records, **rule))
         keywords = {"bounds": box, "scale": typical, "mask": mask, "has_aux": True}
-        keywords |= {"projection": projection, "jit": jit, **robust}
+        keywords |= {"constraints": constraints, "projection": projection}
+        keywords |= {"jit": jit, **robust}
         return least_squares(
             objective.function, start, objective.args, **keywords, **options
         )
@@ -193,7 +199,7 @@ def calibrate(
     errors: Any = "they hold only once the solve has succeeded." if uncertainty else ""
     if uncertainty and result.success:
         unknowns = Unknowns(result.x, limits, mask)
-        confined = projection is not None or bool(options.get("constraints"))
+        confined = projection is not None or bool(constraints)
         solved = Solved(result, objective, groups, unknowns, fitted, confined, **robust)
         errors, result = standard_errors(solved, jit, options, started)
     found, why_not = (None, errors) if isinstance(errors, str) else (errors, "")

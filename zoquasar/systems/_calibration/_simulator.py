@@ -58,6 +58,28 @@ def ungroup(groups: Sequence[Group], simulated: Sequence[Any]) -> list[np.ndarra
     return [by_index[index] for index in sorted(by_index)]
 
 
+def on_params(
+    constraints: Any, params: Tree, groups: Sequence[Group], has_states: bool
+) -> list[Any]:
+    """Constraints that see the parameters alone, and the records in their order."""
+    if constraints in (None, (), []):
+        return []
+    from zoquasar.constraints._functions import read_constraints
+
+    places = sorted(
+        (index, number, row)
+        for number, members in enumerate(groups)
+        for row, index in enumerate(members.indices)
+    )
+
+    def view(x: Tree, simulated: Any) -> tuple[Tree, Any]:
+        records = simulated and [simulated[number][row] for _, number, row in places]
+        return x["params"] if has_states else x, records
+
+    each = read_constraints(constraints, params, has_aux=True)
+    return [one._replace(view=view) for one in each]
+
+
 def pick(states: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[index], states)
 
