@@ -25,6 +25,7 @@ nav:
   - Guides:
       - optax and its traps: optax.md
       - Black boxes: black-boxes.md
+      - Global search: global.md
       - Checkpoints: checkpoints.md
       - Dynamical systems: systems.md
       - Devices and hosts: devices.md

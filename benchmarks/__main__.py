@@ -10,6 +10,8 @@ PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 BENCHMARKS = (
     "startup",
     "bbob",
+    "global_search",
+    "global_speed",
     "least_squares",
     "time_to_floor",
     "plants",

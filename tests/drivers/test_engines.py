@@ -111,6 +111,7 @@ import sys, jax, zoquasar as zq
 assert zq.minimize(lambda x: ((x - 2) ** 2).sum(), [0, 0], jit=False).success
 assert zq.least_squares(lambda x: x - 2, [0, 0], bounds=(0, 1), jit=False).success
 assert not {"optax", "chex", "scipy.linalg", "tqdm"} & set(sys.modules)
+assert "zoquasar.methods._global._state" not in sys.modules
 jax.config.update("jax_num_cpu_devices", 2)  # fails once a backend has started
 """
     finished = subprocess.run([sys.executable, "-c", script], capture_output=True)

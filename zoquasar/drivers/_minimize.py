@@ -192,6 +192,8 @@ def least_squares(
     _checks.function("residual_fn", keywords.pop("residual_fn"), "of the parameters")
     if method is None:
         keywords["method"] = GaussNewton()
+    elif isinstance(method, Method):
+        keywords["method"] = method._for_residuals()
     given = [keywords.pop(name) for name in ("loss", "f_scale", "nan_policy")]
     keywords["treatment"] = read_treatment(residual_fn, *given)
     return _solve(residuals_of(residual_fn, has_aux), gives_residuals=True, **keywords)

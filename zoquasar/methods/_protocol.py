@@ -134,10 +134,17 @@ class Method(abc.ABC):
     on_residuals: ClassVar[bool] = False
     # Given constraints, such a method also begins with the start alone.
     takes_constraints: ClassVar[bool] = False
+    # It samples a region, which finite bounds or `scale` must give. It can leave a
+    # start that fails, so the number of residuals may become known in a later batch.
+    explores: ClassVar[bool] = False
     # About how long to run on NumPy before compiling, and what a step takes there
     # beside its work on long arrays. Both in seconds; the clock is never read.
     numpy_allowance: ClassVar[float] = 1.5
     numpy_step_cost: ClassVar[float] = 1e-3
+
+    def _for_residuals(self) -> "Method":
+        """The method that `least_squares` runs when it is given this one."""
+        return self
 
     @abc.abstractmethod
     def _build(self, space: Space) -> Machine:

@@ -134,7 +134,8 @@ class Solve:
 
     def status(self, carry: Carry) -> Any:
         progress, counts = carry.state.progress, self.outline.counts
-        return verdict(progress, carry.ledger, self.job.budget, counts)
+        explores = self.job.task.method_type.explores
+        return verdict(progress, carry.ledger, self.job.budget, counts, explores)
 
     def outlook(self, carry: Carry, winner: Any = -1) -> Any:
         """An `Outlook` as one vector, which leaves a program faster than scalars."""

@@ -158,7 +158,11 @@ def log_step(ledger: Ledger, before: Progress, after: Progress) -> Ledger:
 
 
 def verdict(
-    progress: Progress, ledger: Ledger, budget: Budget, batch_sizes: Sequence[int]
+    progress: Progress,
+    ledger: Ledger,
+    budget: Budget,
+    batch_sizes: Sequence[int],
+    explores: bool,
 ) -> jax.Array:
     """RUNNING if the method's next request may be evaluated, else why not."""
     next_size = xp.int32(batch_sizes[0])
@@ -167,7 +171,7 @@ def verdict(
     # A trusted iterate needs one more evaluation at the end.
     spare = budget.max_evals - ledger.num_evals - progress.trust_iterate
     patience = xp.where(
-        ledger.num_failed < ledger.num_evals,
+        explores | (ledger.num_failed < ledger.num_evals),
         max(_PATIENCE, 2 * max(batch_sizes) + 1),
         _PATIENCE_AT_START,
     )

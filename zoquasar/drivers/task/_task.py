@@ -81,6 +81,8 @@ def make_task(
         if settings.get(name) is not None:
             settings[name] = int(settings[name])
     free = _free_entries(start, limits, [mask, settings.pop("mask", None)])
+    if method.explores and scale is None:
+        _check_region(type(method).__name__, start, limits, free)
     return Task(
         start=start,
         limits=limits,
@@ -168,6 +170,20 @@ def _free_entries(start: Tree, limits: Any, masks: list[Any]) -> Tree | None:
     if not any(np.any(leaf) for leaf in jax.tree.leaves(free)):
         raise ValueError("`mask` and `bounds` freeze every entry. Leave one free.")
     return None if all(np.all(leaf) for leaf in jax.tree.leaves(free)) else free
+
+
+def _check_region(method: str, start: Tree, limits: Any, free: Tree | None) -> None:
+    cure = f"{method} needs a region to search: pass finite `bounds`, or `scale`."
+    if limits is None:
+        raise ValueError(cure)
+    if _checks.is_traced((limits, free)):
+        return
+    free = jax.tree.map(lambda _: True, start) if free is None else free
+    paths = [path for path, _ in jax.tree.leaves_with_path(start)]
+    leaves = map(jax.tree.leaves, (*limits, free))
+    for path, lower, upper, is_free in zip(paths, *leaves, strict=True):
+        if np.any((np.isinf(lower) | np.isinf(upper)) & np.asarray(is_free)):
+            raise ValueError(f"{cure} `x0{jax.tree_util.keystr(path)}` lacks a bound.")
 
 
 def _free_positions(free: Tree | None, start: Tree) -> np.ndarray | None:

@@ -1,0 +1,362 @@
+"""`Global`: what it finds, and that it keeps every promise of the drivers."""
+
+import concurrent.futures
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.linalg import expm
+from scipy.stats import rankdata
+
+import zoquasar as zq
+from zoquasar import Status
+from zoquasar._arrays import on_numpy
+from zoquasar.methods import Global
+from zoquasar.methods._global import _cloud
+from zoquasar.methods._global._cloud import Cloud, ranked
+from zoquasar.methods._global._region import redrawn, spread
+
+BOX = (-5, 5)
+CENTRE = np.array([1.3, -2.1, 0.4])
+TIMES = np.linspace(0, 10, 100)
+
+
+@pytest.fixture(autouse=True)
+def without_compiling(monkeypatch):
+    monkeypatch.setattr(Global, "numpy_allowance", 1e9)
+
+
+def rastrigin(x, centre=CENTRE, np=np):
+    z = x - centre
+    return (z**2 + 10 - 10 * np.cos(2 * np.pi * z)).sum()
+
+
+def rastrigin_residuals(x):
+    z = x - CENTRE
+    return np.concatenate([z, np.sqrt(20) * np.sin(np.pi * z)])
+
+
+def wells(x):
+    """A wide well, and a deeper narrow one. No trend leads to that."""
+    wide, narrow = ((x - 2) ** 2).sum(), ((x + 3.5) ** 2).sum()
+    return -max(np.exp(-wide / 8), 2 * np.exp(-narrow / 1.5))
+
+
+def two_sines(p):
+    return p[0] * np.sin(p[1] * TIMES + p[2]) + p[3] * np.sin(p[4] * TIMES + p[5])
+
+
+def search(function, x0=(4.0, 4.0, 4.0), solve=zq.minimize, **options):
+    """The result, and every point that was evaluated."""
+    calls = []
+
+    def recorded(x):
+        calls.append(np.array(x))
+        return function(x)
+
+    options = {"method": Global(), "bounds": BOX, "max_evals": 5000, **options}
+    result = solve(recorded, np.array(x0), jit=False, **options)
+    assert result.num_evals == len(calls) or "checkpoint" in options
+    return result, np.array(calls)
+
+
+def test_it_sees_the_bowl_under_ripples():
+    centre = np.linspace(-2, 3, 10)
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0]
+    turned = lambda x: rastrigin(turn @ (x - centre), 0)
+    result, _ = search(turned, np.full(10, 4.0), target=1e-8, max_evals=10_000)
+    assert (result.status, result.success) == (Status.TARGET, True)
+    np.testing.assert_allclose(result.x, centre, atol=1e-4)
+
+
+def test_it_finds_a_narrow_well_that_the_local_method_misses():
+    local, _ = search(wells, (3.0, 3.0), method=zq.methods.Adaptive())
+    assert local.value == pytest.approx(-1)
+    result, _ = search(wells, (3.0, 3.0), target=-2 + 1e-9)
+    np.testing.assert_allclose(result.x, -3.5, atol=1e-4)
+
+
+def test_a_population_descends_where_every_scale_is_rough():
+    def schaffer(x):
+        radii = np.hypot((x - CENTRE)[1:], (x - CENTRE)[:-1])
+        return np.mean(radii**0.5 * (1 + np.sin(50 * radii**0.2) ** 2)) ** 2
+
+    assert search(schaffer, target=1e-6, max_evals=8000)[0].status is Status.TARGET
+
+
+def test_it_fits_two_sines_from_a_poor_guess():
+    data = two_sines([1.0, 2.3, 0.5, 0.6, 7.1, -1.0])
+    box = [0, 0.1, -4] * 2, [2, 10, 4] * 2
+    fit = lambda **options: search(
+        lambda p: two_sines(p) - data,
+        (1.0, 1.0, 0.0, 1.0, 4.5, 0.0),
+        zq.least_squares,
+        bounds=box,
+        target=1e-16,
+        **options,
+    )[0]
+    assert fit(method=None).value > 10
+    result = fit(max_evals=16_000)
+    np.testing.assert_allclose(np.sort(result.x[[1, 4]]), [2.3, 7.1], atol=1e-6)
+
+
+def test_it_spends_the_budget_and_claims_nothing():
+    result, calls = search(lambda x: ((x - 1) ** 2).sum(), max_evals=700)
+    assert (result.status, result.success) == (Status.MAX_EVALS, False)
+    assert "a lower minimum may exist" in result.message
+    assert 700 - 20 < len(calls) <= 700
+    assert np.abs(calls).max() <= 5
+    np.testing.assert_allclose(result.x, 1, atol=1e-7)
+
+
+def test_it_begins_as_the_local_solve_from_the_start():
+    local = search(rastrigin, method=zq.methods.Adaptive(), max_evals=15)[1]
+    np.testing.assert_array_equal(search(rastrigin, max_evals=15)[1], local)
+
+
+@pytest.mark.parametrize("bounds", [None, (-3, None)])
+def test_scale_stands_in_for_bounds(bounds):
+    result, _ = search(rastrigin, bounds=bounds, scale=3.0, target=1e-8)
+    np.testing.assert_allclose(result.x, CENTRE, atol=1e-4)
+
+
+def test_units_and_offsets_do_not_matter():
+    units = np.array([1e-6, 1, 1e6])
+    result, _ = search(
+        lambda x: 1e-9 * (rastrigin(x / units) - 100),
+        4 * units,
+        bounds=(-5 * units, 5 * units),
+        target=1e-9 * (1e-6 - 100),
+    )
+    np.testing.assert_allclose(result.x / units, CENTRE, atol=1e-3)
+
+
+def test_an_objective_without_a_floor_diverges():
+    result, _ = search(lambda x: -(x**2).sum(), bounds=None, scale=1.0)
+    assert result.status is Status.DIVERGED
+
+
+def test_a_tree_with_a_frozen_leaf_needs_no_bounds_there():
+    result = zq.minimize(
+        lambda p: rastrigin(p["free"]) + abs(p["held"] - 0.1) * 1e30,
+        {"free": [4.0, 4.0, 4.0], "held": 0.1},
+        method=Global(),
+        bounds=({"free": -5, "held": None}, {"free": 5, "held": None}),
+        mask={"free": True, "held": False},
+        target=1e-8,
+        jit=False,
+    )
+    assert (result.status, result.x["held"]) == (Status.TARGET, 0.1)
+
+
+def test_the_result_lies_in_the_projections_set():
+    """The best of the integer points in the ball is (1, 1), or near it."""
+    result, _ = search(
+        lambda x: rastrigin(x, 3.0),
+        (-1.0, 0.0),
+        projection=zq.constraints.l2_ball(1.7),
+        max_evals=800,
+    )
+    np.testing.assert_allclose(result.x, 1.01, atol=0.005)
+
+
+@pytest.mark.parametrize("solve", [zq.minimize, zq.least_squares])
+def test_it_leaves_a_start_that_fails_where_most_points_do(solve):
+    works = rastrigin if solve is zq.minimize else rastrigin_residuals
+    patchy = lambda x: works(x) if np.abs(x - CENTRE).max() < 2.3 else np.nan
+    result, _ = search(patchy, solve=solve, max_evals=4000)
+    assert result.status is Status.MAX_EVALS
+    assert result.num_failed > 100
+    np.testing.assert_allclose(result.x, CENTRE, atol=1e-4)
+
+
+def test_a_speck_that_works_does_not_end_the_search():
+    speck = lambda x: ((x - 4.001) ** 2).sum() if np.abs(x - 4).max() < 0.01 else np.nan
+    result, _ = search(speck, max_evals=1500)
+    assert result.status is Status.MAX_EVALS
+    np.testing.assert_allclose(result.x, 4.001, atol=1e-6)
+
+
+@pytest.mark.parametrize("solve", [zq.minimize, zq.least_squares])
+def test_noise_does_not_crown_a_lucky_sample(solve):
+    rng = np.random.default_rng(0)
+    if solve is zq.minimize:
+        noisy = lambda x: rastrigin(x) + 0.3 * rng.normal()
+    else:
+        noisy = lambda x: rastrigin_residuals(x) + 0.05 * rng.normal(size=6)
+    result, calls = search(noisy, solve=solve, max_evals=4000)
+    assert rastrigin(result.x) < 0.1
+    np.testing.assert_array_equal(result.x, calls[-1])  # evaluated afresh
+
+
+def test_noise_that_a_key_shares_cancels():
+    def noisy(x, key):
+        shared = np.random.default_rng(np.array(jax.random.key_data(key))).normal()
+        return rastrigin(x) + 100 * shared
+
+    result = zq.minimize(
+        noisy, [4, 4, 4], method=Global(), bounds=BOX, max_evals=2500, jit=False
+    )
+    np.testing.assert_allclose(result.x, CENTRE, atol=1e-3)
+
+
+def test_the_diagonal_shape_of_many_parameters_finds_the_bowl(monkeypatch):
+    monkeypatch.setattr(_cloud, "_MOST_FULL", 4)
+    stretched = lambda x: rastrigin(x * np.linspace(1, 3, 8), 1.0)
+    result, _ = search(stretched, np.full(8, 4.0), target=1e-6, max_evals=16_000)
+    assert result.status is Status.TARGET
+
+
+def test_one_parameter():
+    result, _ = search(lambda x: rastrigin(x, 1.3), (4.0,), target=1e-9, max_evals=600)
+    assert result.status is Status.TARGET
+
+
+def test_scipy_runs_it_with_a_progress_bar(capsys):
+    options = {"method": Global(), "maxfev": 300, "disp": True}
+    found = scipy.optimize.minimize(
+        rastrigin, [4, 4, 4], method=zq.scipy_method, bounds=[BOX] * 3, options=options
+    )
+    assert f"{found.nfev}/300" in capsys.readouterr().err
+    assert (found.fun, found.success) == (
+        search(rastrigin, max_evals=300)[0].value,
+        False,
+    )
+
+
+def test_it_calibrates_a_simulator():
+    def simulate(params, inputs):
+        return np.sin(params["frequency"] * inputs)
+
+    fit = zq.systems.calibrate(
+        simulate,
+        {"frequency": 1.0},
+        TIMES,
+        np.sin(7.1 * TIMES),
+        bounds=(0, 10),
+        method=Global(),
+        max_evals=400,
+        jit=False,
+    )
+    assert fit.params["frequency"] == pytest.approx(7.1)
+
+
+def test_chunks_executors_and_workers_change_nothing():
+    plain, calls = search(rastrigin, max_evals=400)
+    chunked = search(rastrigin, max_evals=400, method=Global(chunk_size=4))[1]
+    np.testing.assert_array_equal(chunked, calls)
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        shared, _ = search(rastrigin, max_evals=400, executor=pool)
+    np.testing.assert_array_equal(shared.history.value, plain.history.value)
+
+    def ripples(x):  # a closure, so that no worker imports this module
+        return (x**2 - 10 * np.cos(2 * np.pi * x)).sum()
+
+    options = {"method": Global(), "bounds": BOX, "max_evals": 300, "jit": False}
+    alone, pooled = (
+        zq.minimize(ripples, [4, 4], workers=n, **options) for n in (None, 2)
+    )
+    np.testing.assert_array_equal(pooled.history.value, alone.history.value)
+
+
+def test_a_resumed_search_equals_an_unbroken_one(tmp_path):
+    unbroken, calls = search(rastrigin, max_evals=900)
+    legs = [
+        search(rastrigin, max_evals=budget, checkpoint=tmp_path / "run")
+        for budget in (130, 470, 900)
+    ]
+    np.testing.assert_array_equal(np.concatenate([leg[1] for leg in legs]), calls)
+    jax.tree.map(np.testing.assert_array_equal, legs[-1][0], unbroken)
+
+
+@pytest.mark.parametrize("residuals", [False, True])
+def test_ask_and_tell_make_the_same_calls(residuals):
+    function = rastrigin_residuals if residuals else rastrigin
+    method, asked = Global(batch_size=8, residuals=residuals), []
+    run = zq.AskTell([4, 4, 4], method, bounds=BOX, max_evals=300)
+    while not run.done:
+        asked.append(run.ask())
+        run.tell(map(function, asked[-1]))
+    assert max(map(len, asked)) == 8
+    solve = zq.least_squares if residuals else zq.minimize
+    calls = search(function, solve=solve, method=Global(batch_size=8), max_evals=300)[1]
+    np.testing.assert_array_equal(np.concatenate(asked), calls)
+
+
+def test_a_search_goes_on_compiled(monkeypatch):
+    monkeypatch.setattr(Global, "numpy_allowance", 0.02)
+    result = zq.minimize(
+        lambda x: rastrigin(x, np=jnp), [4, 4, 4], method=Global(), bounds=BOX
+    )
+    assert result.num_evals > 12_900
+    np.testing.assert_allclose(result.x, CENTRE, atol=1e-6)
+
+
+@pytest.mark.usefixtures("float32")
+def test_many_searches_at_once_in_float32():
+    def solve(centre, key):
+        return zq.minimize(
+            lambda x: rastrigin(x, centre, jnp),
+            jnp.full(3, 4.0),
+            method=Global(chunk_size=8),
+            bounds=BOX,
+            max_evals=3000,
+            key=key,
+        )
+
+    centres = jnp.outer(jnp.array([-1.0, 0.3, 1.0]), CENTRE)
+    results = jax.vmap(solve)(centres, jnp.arange(3))
+    assert results.x.dtype == jnp.float32
+    np.testing.assert_allclose(results.x, centres, atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({}, "finite `bounds`, or `scale`"),
+        ({"bounds": (0, None)}, r"`x0\['a'\]` lacks a bound"),
+        ({"bounds": (0, {"a": 2, "b": np.inf})}, r"`x0\['b'\]` lacks a bound"),
+    ],
+)
+def test_it_needs_a_region(options, words):
+    with pytest.raises(ValueError, match=words):
+        zq.AskTell({"a": 1.0, "b": 1.0}, Global(), **options)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [{"batch_size": 2}, {"batch_size": 10**5}, {"residuals": abs}, {"chunk_size": 0}],
+)
+def test_bad_settings_are_named(setting):
+    with pytest.raises((TypeError, ValueError), match=next(iter(setting))):
+        Global(**setting)
+
+
+@given(st.lists(st.sampled_from([-1.0, 0.0, 2.5, 1e300, np.inf]), min_size=1))
+def test_ranks_are_scipys(values):
+    with on_numpy():
+        ranks = ranked(np.array(values), np.zeros(len(values)))
+    np.testing.assert_array_equal(ranks, rankdata(values) - 1)
+
+
+@given(st.integers(5, 40), st.integers(1, 6), st.integers(0, 99))
+def test_a_scatter_has_a_point_in_every_slice_of_every_entry(count, n, seed):
+    normals = np.random.default_rng(seed).normal(size=(count, n))
+    with on_numpy():
+        slices = np.floor((spread(normals) + 1) / 2 * count)
+        assert (redrawn(normals, 0.0).sum(axis=1) == 1).all()
+    assert (np.arange(count) == np.sort(slices, axis=0).T).all()
+
+
+@given(st.integers(0, 99))
+def test_a_stretch_multiplies_the_covariance_by_an_exponential(seed):
+    change = np.random.default_rng(seed).normal(size=(4, 4)) / 50
+    change += change.T
+    with on_numpy():
+        cloud = Cloud.round(np.zeros(4), 2.0).stretched(change)
+    factor = cloud.size * cloud.shape
+    np.testing.assert_allclose(factor @ factor.T, 4 * expm(change), atol=2e-3)

@@ -1,0 +1,85 @@
+"""The settings of `Global`."""
+
+import dataclasses
+import math
+from typing import ClassVar
+
+import jax
+
+from zoquasar import _checks
+from zoquasar.methods._adaptive import Adaptive
+from zoquasar.methods._gauss_newton import GaussNewton
+from zoquasar.methods._protocol import Machine, Method, Space
+from zoquasar.oracle import check_evaluation
+
+_SMALLEST_BATCH, _LARGEST_BATCH = 5, 4096
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Global(Method):
+    """A search among many minima. It needs finite `bounds`, or `scale`.
+
+    It shares the budget among local solves from spread starts, a wide smoothing that
+    sees the broad shape under ripples, and an evolution strategy with growing
+    populations. The local method polishes what they find. The solve uses its whole
+    budget unless it reaches `target`, and never reports `CONVERGED`.
+
+    Args:
+        batch_size: Points in an exploring batch, from 5 to 4096. By default 17 for 5
+            parameters, and 25 for 20.
+        residuals: Use residuals, and `GaussNewton` in place of `Adaptive` as the local
+            method. `least_squares` sets this; pass it to tell `AskTell` residuals.
+        chunk_size: How many points are evaluated at once.
+        mesh: A `jax.sharding.Mesh` to spread each batch over.
+
+    Examples:
+        >>> def rastrigin(x):
+        ...     return (x**2 + 10 - 10 * jnp.cos(2 * jnp.pi * x)).sum()
+        >>> search = zq.methods.Global()
+        >>> result = zq.minimize(
+        ...     rastrigin, [3, 4], method=search, bounds=(-5, 5), target=1e-6
+        ... )
+        >>> result.status.name, bool(abs(result.x).max() < 0.1)
+        ('TARGET', True)
+    """
+
+    batch_size: int | None = None
+    residuals: bool = False
+    chunk_size: int | None = None
+    mesh: jax.sharding.Mesh | None = None
+
+    on_vectors: ClassVar[bool] = True
+    explores: ClassVar[bool] = True
+    # Searches are long, and each pays for its steps on NumPy, even once compiled.
+    numpy_allowance: ClassVar[float] = 0.3
+
+    def __post_init__(self) -> None:
+        if self.batch_size is not None:
+            size = _checks.count("batch_size", self.batch_size, _SMALLEST_BATCH)
+            if size > _LARGEST_BATCH:
+                raise ValueError(
+                    f"`batch_size` must be at most {_LARGEST_BATCH}, but got {size}. "
+                    "Populations grow past it by themselves, as several batches."
+                )
+            object.__setattr__(self, "batch_size", size)
+        if not isinstance(self.residuals, bool):
+            raise TypeError(
+                f"`residuals` must be True or False, but got {self.residuals!r:.80}. "
+                "Pass a function that returns residuals to `least_squares`."
+            )
+        check_evaluation(self.chunk_size, self.mesh)
+
+    @property
+    def on_residuals(self) -> bool:  # type: ignore[override]
+        return self.residuals
+
+    def _for_residuals(self) -> "Global":
+        return dataclasses.replace(self, residuals=True)
+
+    def _build(self, space: Space) -> Machine:
+        from zoquasar.methods._global._machine import machine  # few solves need it
+
+        local = GaussNewton() if self.residuals else Adaptive()
+        batch_size = self.batch_size or 9 + 2 * int(3 * math.log(len(space.start)))
+        built = machine(space, local, batch_size)
+        return built._replace(chunk_size=self.chunk_size, mesh=self.mesh)
