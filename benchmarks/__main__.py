@@ -12,6 +12,7 @@ BENCHMARKS = (
     "bbob",
     "global_search",
     "global_speed",
+    "constraints",
     "least_squares",
     "time_to_floor",
     "plants",

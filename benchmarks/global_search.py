@@ -105,8 +105,8 @@ def run() -> str:
             "within 200n / 2000n evaluations on COCO's BBOB functions. Starts are "
             "random, and a solver that stops is restarted. `cma` has `sigma0=2`; the "
             "others have the bounds ±5 and their defaults. A figure is the mean of "
-            f"{short} / {long} runs, or of {len(UNIMODAL) * len(INSTANCES[200])} in the "
-            "second table. Luck moves the first table's by about 0.02 / 0.05.",
+            f"{short} / {long} runs, or of {len(UNIMODAL) * len(INSTANCES[200])} "
+            "in the second table. Luck moves the first table's by about 0.02 / 0.05.",
             table(["many minima: f15–f24", *columns], many),
             table(["one minimum: f1, f2, f5–f14", *columns], one),
         ]

@@ -121,7 +121,7 @@ def _gathered(leaf: Any) -> Any:
     return jax.sharding.reshard(leaf, NamedSharding(mesh, PartitionSpec()))
 
 
-def unflatten(vector: jax.Array, like: Tree) -> Tree:
+def unflatten(vector: Any, like: Tree) -> Tree:
     """Cut a vector, or each row, into the shapes of `like`, keeping its type."""
     leaves = jax.tree.leaves(like)
     structure: Any = jax.tree.structure(like)

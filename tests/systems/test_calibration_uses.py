@@ -121,7 +121,7 @@ def test_a_fit_simulates_and_finds_the_states_of_new_records():
     states = fit.estimate_states(inputs, outputs)
     assert_allclose(states, [-4, 0, 9], atol=1e-5)
     assert_allclose(fit.simulate(inputs, states)[1], outputs[1], atol=1e-4)
-    with pytest.raises(ValueError, match="`state0`.*estimate_states"):
+    with pytest.raises(ValueError, match=r"`state0`.*estimate_states"):
         fit.simulate(U[1:])
     with pytest.raises(ValueError, match="takes no state"):
         calibrate(lag, START, U, Y).estimate_states(U, Y)

@@ -136,11 +136,11 @@ def colour(
         reach[channel, :, :lead] = back[:, -lead:]
         reach[channel, :, lead:][mask] = back[:, :length][closed]
 
-    shocks = shocks.reshape(-1, channels)
-    sizes = np.linalg.norm(shocks, axis=0)
-    shocks /= np.where(sizes > 0, sizes, 1)
-    correlation = shocks.T @ shocks
+    columns = shocks.reshape(-1, channels)
+    sizes = np.linalg.norm(columns, axis=0)
+    columns /= np.where(sizes > 0, sizes, 1)
+    correlation = columns.T @ columns
     np.fill_diagonal(correlation, 1)
     weights, axes = np.linalg.eigh(correlation)
     mixed = np.tensordot((axes * np.sqrt(np.maximum(weights, 0))).T, reach, 1)
-    return np.linalg.qr(mixed.reshape(-1, rank), mode="r").T
+    return np.transpose(np.linalg.qr(mixed.reshape(-1, rank), mode="r"))

@@ -44,7 +44,7 @@ class Unknowns:
 
     def tree(self, vector: np.ndarray) -> Tree:
         """A point for the user's function, which may overwrite it."""
-        parts = _pytree.unflatten(vector, self.like)  # type: ignore[arg-type]
+        parts = _pytree.unflatten(vector, self.like)
         return jax.tree.map(lambda a, b: a.astype(b.dtype)[()], parts, self.like)
 
     def slopes(

@@ -82,7 +82,7 @@ class Reading(NamedTuple):
     constraints: Any = None
 
 
-def read_outputs(outputs: jax.Array, num_residuals: int) -> Reading:
+def read_outputs(outputs: Any, num_residuals: int) -> Reading:
     if outputs.ndim == 1:
         values = xp.where(xp.isfinite(outputs), outputs, xp.nan)
         return Reading(values, values)

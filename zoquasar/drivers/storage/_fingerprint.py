@@ -47,8 +47,9 @@ def fingerprint(roots: dict[str, Any], follow_globals: bool = True) -> Fingerpri
         path, thing = queue.popleft()
         if (num_objects := num_objects + 1) > _MOST_OBJECTS or len(found) > _MOST_PATHS:
             return {**found, path: "unknown:"}
+        parts: Any = []
         if id(thing) in seen:
-            entry, parts = seen[id(thing)][0], []
+            entry = seen[id(thing)][0]
         else:
             try:
                 entry, parts = _read(thing, follow_globals)

@@ -73,5 +73,5 @@ class Gaps:
             if np.isnan(self._first).any()
             else ""
         )
-        name = _residuals.name_entry(self.layout, first)
+        name = _residuals.name_entry(self.layout, int(first))
         return f"At the start, {name} is {self._first[first]}{more}.{cure}"

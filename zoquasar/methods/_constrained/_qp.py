@@ -18,7 +18,7 @@ class _ActiveSet(NamedTuple):
     projector: jax.Array  # onto the directions that keep them all
     entering: jax.Array  # the row being added; -1 once no row is violated
     pull: jax.Array  # the side that it enters on
-    count: jax.Array
+    num_changes: jax.Array
 
 
 def solve_qp(
@@ -121,7 +121,7 @@ def solve_qp(
             return with_worst_row(select(xp.isfinite(length), add(), skipped))
 
         changed = xp.cond(to_zero[leaving] < to_limit, drop, settle)
-        return changed._replace(count=held.count + 1)
+        return changed._replace(num_changes=held.num_changes + 1)
 
     zeros = xp.zeros(len(rows), dtype)
     none = _ActiveSet(
@@ -133,10 +133,10 @@ def solve_qp(
         projector=xp.eye(len(free), dtype=dtype),
         entering=xp.int32(-1),
         pull=zeros[0],
-        count=xp.int32(0),
+        num_changes=xp.int32(0),
     )
     held = xp.while_loop(
-        lambda held: (held.entering >= 0) & (held.count < 10 * len(free) + 30),
+        lambda held: (held.entering >= 0) & (held.num_changes < 10 * len(free) + 30),
         advance,
         with_worst_row(none),
     )

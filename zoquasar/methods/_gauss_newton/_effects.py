@@ -63,7 +63,7 @@ class Effects(NamedTuple):
 class Retreat(NamedTuple):
     """The lowest plateau that the solve has gone back from."""
 
-    count: Array
+    num_made: Array
     point: Array
     misfit: Array  # the norm of the residuals there
     is_lost: Array  # the parameters that had lost their effect

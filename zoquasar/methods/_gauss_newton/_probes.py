@@ -158,7 +158,11 @@ def _full_model(setup: Setup, state: State) -> State:
     # Across noise or jumps, a narrow probe's slope is arbitrarily steep.
     steepness = xp.where(is_narrow & ~state.outcome.is_rough, norm(slopes), 0)
     frame = state.frame.resized(
-        setup.space, state.x, steepness, norm(state.residuals), state.retreat.count > 0
+        setup.space,
+        state.x,
+        steepness,
+        norm(state.residuals),
+        state.retreat.num_made > 0,
     )
     growth = frame.sizes / state.frame.sizes
     model = Model.of(slopes * growth[:, None], state.residuals)
@@ -176,7 +180,7 @@ def _full_model(setup: Setup, state: State) -> State:
         is_narrow, partial(_with_effects, setup), _begin_search(state, slopes)
     )
     # Where nothing has a clear effect, some size may be far too small.
-    is_first = (state.progress.step == 0) & (state.retreat.count == 0)
+    is_first = (state.progress.step == 0) & (state.retreat.num_made == 0)
     surveys = is_first & (xp.max(state.effects.latest) < CLEAR / 10)
     return update_if(surveys, lambda state: with_survey(setup, state, RUNNING), state)
 
@@ -184,7 +188,7 @@ def _full_model(setup: Setup, state: State) -> State:
 def _with_effects(setup: Setup, state: State) -> State:
     space, model, outcome, x = setup.space, state.model, state.outcome, state.x
     is_held = xp.zeros(len(x), bool)
-    if space.lower is not None:
+    if space.lower is not None and space.upper is not None:
         is_held = xp.where(model.gradient > 0, x <= space.lower, x >= space.upper)
     errors = finite_or(outcome.missed / outcome.signal)
     effects = state.effects.updated(

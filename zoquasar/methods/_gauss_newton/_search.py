@@ -181,8 +181,8 @@ def _move(setup: Setup, step: Step, reach: Array, best: Trial, state: State) -> 
     # A model that has been moved gets the blame for a poor step, not the radius.
     radius = _resized(setup, state.radius, reach, best, is_good, is_fair)
     widest = xp.where(
-        state.retreat.count > 0,
-        setup.first_radius * 0.3 ** state.retreat.count.astype(x.dtype),
+        state.retreat.num_made > 0,
+        setup.first_radius * 0.3 ** state.retreat.num_made.astype(x.dtype),
         _MAX_RADIUS,
     )
     radius = xp.minimum(radius, widest)

@@ -22,7 +22,7 @@ from zoquasar.methods._shared._vectors import dot, finite_or, norm
 _MAX_RETREATS = 2
 
 
-def with_survey(setup: Setup, state: State, verdict: Array) -> State:
+def with_survey(setup: Setup, state: State, verdict: Array | int) -> State:
     """The verdict stands if the survey finds nothing; RUNNING if there is none."""
     space, sizes = setup.space, state.frame.sizes
     value = dot(state.residuals, state.residuals)
@@ -92,7 +92,7 @@ def _after_survey(setup: Setup, survey: Survey, state: State) -> State:
         status = xp.where(is_walled, Status.FLAT, verdict).astype(xp.int32)
         return stopped(setup, state, status)
 
-    retreats = is_lost.any() | (is_walled & (state.retreat.count == 0))
+    retreats = is_lost.any() | (is_walled & (state.retreat.num_made == 0))
     index = xp.where(gained | (verdict == RUNNING), 0, xp.where(retreats, 1, 2))
     return xp.switch(index, [go_on, lambda: _retreat(setup, state, is_lost), stop])
 
@@ -100,9 +100,9 @@ def _after_survey(setup: Setup, survey: Survey, state: State) -> State:
 def _retreat(setup: Setup, state: State, is_lost: Array) -> State:
     """Leave a plateau, to come from the start again with more care."""
     earlier, misfit = state.retreat, norm(state.residuals) * state.unit
-    retreat = Retreat(earlier.count, state.x, misfit, is_lost)
+    retreat = Retreat(earlier.num_made, state.x, misfit, is_lost)
     retreat = select(misfit < earlier.misfit, retreat, earlier)
-    state = state._replace(retreat=retreat._replace(count=earlier.count + 1))
+    state = state._replace(retreat=retreat._replace(num_made=earlier.num_made + 1))
 
     def again() -> State:
         fresh = State.at_start(setup)
@@ -112,7 +112,7 @@ def _retreat(setup: Setup, state: State, is_lost: Array) -> State:
 
     flat = xp.int32(Status.FLAT)
     return xp.cond(
-        earlier.count < _MAX_RETREATS, again, lambda: stopped(setup, state, flat)
+        earlier.num_made < _MAX_RETREATS, again, lambda: stopped(setup, state, flat)
     )
 
 

@@ -87,7 +87,7 @@ class Descent(NamedTuple):
 class Duel(NamedTuple):
     """Pairs of noisy values, at a descent's iterate and at the best point."""
 
-    count: Array
+    num_pairs: Array
     gap: Array  # the mean of the descent's excess
     sum_squares: Array  # of the deviations from that
     value: Array  # the descent's mean
@@ -98,7 +98,7 @@ class Duel(NamedTuple):
         return cls(*[xp.zeros((), dtype)] * 5)
 
     def told(self, own: Array, best: Array) -> "Duel":
-        excess, count = own - best, self.count + 1
+        excess, count = own - best, self.num_pairs + 1
         gap = self.gap + (excess - self.gap) / count
         sum_squares = self.sum_squares + (excess - self.gap) * (excess - gap)
         value = self.value + (own - self.value) / count
@@ -109,10 +109,10 @@ class Duel(NamedTuple):
     @property
     def is_clear(self) -> Array:
         """Is the gap three standard errors or more?"""
-        variance = self.sum_squares / xp.maximum(self.count - 1, 1)
-        return (self.count >= 4) & (self.gap**2 * self.count >= 9 * variance)
+        variance = self.sum_squares / xp.maximum(self.num_pairs - 1, 1)
+        return (self.num_pairs >= 4) & (self.gap**2 * self.num_pairs >= 9 * variance)
 
     def is_over(self, age: Array) -> Array:
         return self.is_clear | (
-            self.count + self.num_failed >= xp.maximum(age / 16, 12)
+            self.num_pairs + self.num_failed >= xp.maximum(age / 16, 12)
         )

@@ -75,7 +75,7 @@ class Survey(NamedTuple):
         assumed = sizes * xp.sqrt(level / magnitude)
         guess = assumed if guess is None else xp.where(guess > 0, guess, assumed)
         distance = xp.maximum(xp.minimum(guess, sizes), _nearest(space, x, sizes))
-        entries = Entries(~no, distance, *[zeros] * 5, no, no, no, zeros)
+        entries = Entries._make([~no, distance, *[zeros] * 5, no, no, no, zeros])
         offsets, none = _offsets(space, x, distance), xp.int32(0)
         scalars = level, rounding, magnitude
         return cls(

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
+from zoquasar._tracing import apply_equation
 from zoquasar.oracle.lowrank._factored import Factored, base_of, is_factored, joined
-from zoquasar.oracle.lowrank._layout import bind
 
 # Arithmetic on a sum with itself doubles its terms, and could do so again and again.
 _MAX_TERMS = 16
@@ -26,7 +26,7 @@ def _linear(equation: JaxprEqn, inputs: Any, slopes: Any) -> Factored | None:
         return None
     if sum(len(part.terms) for part in parts) > _MAX_TERMS:
         return None
-    return joined(bind(equation, *map(base_of, inputs)), parts)
+    return joined(apply_equation(equation, *map(base_of, inputs)), parts)
 
 
 def _multiply(equation: JaxprEqn, left: Any, right: Any) -> Factored | None:

@@ -79,8 +79,10 @@ def weighted_sum(weights: Any, term: Term) -> Any:
         ).reshape(count * rank, -1)
         for side in (True, False)
     )
-    left = left * xp.repeat(weights, rank)[:, None]
-    return xp.matmul(left.T, right).reshape(shape)
+    left = left.T * xp.repeat(weights, rank)
+    if not xp.is_numpy:  # folded into the product, a transpose halves a CPU's speed
+        left = jax.lax.optimization_barrier(left)
+    return xp.matmul(left, right).reshape(shape)
 
 
 def bytes_to_sum(like: Tree, rank: int) -> int:

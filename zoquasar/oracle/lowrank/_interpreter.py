@@ -10,6 +10,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.extend.core import JaxprEqn, Literal
 
+from zoquasar._tracing import apply_equation
 from zoquasar.oracle.lowrank import _arithmetic, _layout, _products
 from zoquasar.oracle.lowrank._factored import Factored, base_of, is_factored, long_axes
 
@@ -70,7 +71,7 @@ class _Interpreter:
     def _apply(self, equation: JaxprEqn, inputs: list[Any]) -> Any:
         name = equation.primitive.name
         if not any(map(is_factored, inputs)):
-            return _layout.bind(equation, *inputs)
+            return apply_equation(equation, *inputs)
         if _CALLS.get(name) in equation.params:
             return self._run(equation.params[_CALLS[name]], inputs)
         if name in ("cond", "scan", "while"):
@@ -80,7 +81,7 @@ class _Interpreter:
             [inputs[larger]] = self._form([inputs[larger]], equation)
         outputs = _RULES[name](equation, *inputs) if name in _RULES else None
         if outputs is None:
-            return _layout.bind(equation, *self._form(inputs, equation))
+            return apply_equation(equation, *self._form(inputs, equation))
         return outputs
 
     def _form(self, values: Sequence[Any], equation: JaxprEqn | None) -> list[Any]:
@@ -133,7 +134,7 @@ class _Interpreter:
 
     def _cond(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         if equation.params.get("branches_platforms"):  # not all can be lowered here
-            return _layout.bind(equation, *self._form(inputs, equation))
+            return apply_equation(equation, *self._form(inputs, equation))
         branches = [
             functools.partial(self.run_to_arrays, branch, within=equation)
             for branch in equation.params["branches"]

@@ -17,11 +17,9 @@ from jax.extend.core import JaxprEqn
 from zoquasar._tracing import apply_equation
 from zoquasar.oracle.lowrank._factored import Factored, is_factored, joined, long_axes
 
-bind = apply_equation
-
 
 def _unchanged(equation: JaxprEqn, w: Factored) -> Factored:
-    return w.on(bind(equation, w.base))
+    return w.on(apply_equation(equation, w.base))
 
 
 def _cast(equation: JaxprEqn, w: Factored) -> Factored | None:
@@ -30,15 +28,21 @@ def _cast(equation: JaxprEqn, w: Factored) -> Factored | None:
     if not jnp.issubdtype(dtype, jnp.floating) or dtype.itemsize < 2:
         return None
     wide = jnp.promote_types(dtype, jnp.float32)
-    return w.moved(bind(equation, w.base), lambda factor: factor.astype(wide))
+    return w.moved(apply_equation(equation, w.base), lambda factor: factor.astype(wide))
 
 
 def _alike(equation: JaxprEqn, w: Factored) -> Factored:
-    return w.moved(bind(equation, w.base), lambda factor: bind(equation, factor))
+    return w.moved(
+        apply_equation(equation, w.base),
+        lambda factor: apply_equation(equation, factor),
+    )
 
 
 def _broadcast(equation: JaxprEqn, w: Factored) -> Factored:
-    base, kept = bind(equation, w.base), equation.params["broadcast_dimensions"]
+    base, kept = (
+        apply_equation(equation, w.base),
+        equation.params["broadcast_dimensions"],
+    )
 
     def move(factor: jax.Array) -> jax.Array:
         lengths = dict(zip(kept, factor.shape, strict=True))
@@ -69,7 +73,7 @@ def _reshape(equation: JaxprEqn, w: Factored) -> Factored | None:
 
         return jnp.broadcast_to(factor, part(old)).reshape(part(new))
 
-    return w.moved(bind(equation, w.base), move)
+    return w.moved(apply_equation(equation, w.base), move)
 
 
 def _cut(factor: jax.Array, axis: int, *limits: int) -> jax.Array:
@@ -87,12 +91,12 @@ def _slice(equation: JaxprEqn, w: Factored) -> Factored:
             factor = _cut(factor, axis, *cut)
         return factor
 
-    return w.moved(bind(equation, w.base), move)
+    return w.moved(apply_equation(equation, w.base), move)
 
 
 def _split(equation: JaxprEqn, w: Factored) -> list[Factored]:
     axis, parts, start = equation.params["axis"], [], 0
-    for base in bind(equation, w.base):
+    for base in apply_equation(equation, w.base):
         cut = start, start + base.shape[axis]
         parts.append(w.moved(base, lambda f, cut=cut: _cut(f, axis, *cut)))  # type: ignore[misc]
         start = cut[1]
@@ -100,7 +104,7 @@ def _split(equation: JaxprEqn, w: Factored) -> list[Factored]:
 
 
 def _unstack(equation: JaxprEqn, w: Factored) -> list[Factored]:
-    bases, axis = bind(equation, w.base), equation.params["axis"]
+    bases, axis = apply_equation(equation, w.base), equation.params["axis"]
     return [layer(w, base, k, axis) for k, base in enumerate(bases)]
 
 
@@ -117,16 +121,16 @@ def layer(stack: Factored, base: jax.Array, index: Any, axis: int = 0) -> Factor
 def _dynamic_slice(equation: JaxprEqn, w: Factored, *starts: Any) -> Factored:
     def move(factor: jax.Array) -> jax.Array:  # starts are clamped on axes of length 1
         sizes = tuple(map(min, equation.params["slice_sizes"], factor.shape))
-        return bind(equation, factor, *starts, slice_sizes=sizes)
+        return apply_equation(equation, factor, *starts, slice_sizes=sizes)
 
-    return w.moved(bind(equation, w.base, *starts), move)
+    return w.moved(apply_equation(equation, w.base, *starts), move)
 
 
 def _gather(equation: JaxprEqn, w: Factored, indices: jax.Array) -> Any:
     numbers = equation.params["dimension_numbers"]
     paired = set(numbers.operand_batching_dims)
     indexed = paired | set(numbers.start_index_map)
-    base = bind(equation, w.base, indices)
+    base = apply_equation(equation, w.base, indices)
 
     def widened(factor: jax.Array, axes: set[int]) -> jax.Array:
         shape = [(w.base if k in axes else factor).shape[k] for k in range(factor.ndim)]
@@ -156,7 +160,7 @@ def _gather(equation: JaxprEqn, w: Factored, indices: jax.Array) -> Any:
 def _concatenate(equation: JaxprEqn, *parts: Any) -> Factored | None:
     if not all(map(is_factored, parts)):
         return None
-    base = bind(equation, *(part.base for part in parts))
+    base = apply_equation(equation, *(part.base for part in parts))
     stacking = equation.primitive.name == "stack"
     axis, placed, start = equation.params["axis" if stacking else "dimension"], [], 0
     for part in parts:

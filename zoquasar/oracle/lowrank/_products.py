@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
+from zoquasar._tracing import apply_equation
 from zoquasar.oracle.lowrank._factored import (
     Term,
     add_up,
@@ -20,7 +21,6 @@ from zoquasar.oracle.lowrank._factored import (
     long_axes,
     multiply,
 )
-from zoquasar.oracle.lowrank._layout import bind
 
 _RANK = 0  # the label of a term's first axis; those of the weight's axes follow
 
@@ -58,7 +58,9 @@ def _with_changes(
     """The product with the base, plus the changes, rounded once."""
     change, dtype = add_up(changes), equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
     wide = jnp.promote_types(dtype, jnp.float32)
-    product = bind(equation, *map(base_of, inputs), preferred_element_type=wide)
+    product = apply_equation(
+        equation, *map(base_of, inputs), preferred_element_type=wide
+    )
     return (product + change.astype(wide)).astype(dtype)
 
 

@@ -15,6 +15,7 @@ from zoquasar.statistics._report import MAX_PRINTED, Uncertainty
 from zoquasar.statistics._unknowns import entry_names
 from zoquasar.systems._calibration import _complex
 from zoquasar.systems._calibration._simulator import (
+    Group,
     as_given,
     check_shape,
     host_residuals,
@@ -130,9 +131,7 @@ class Calibration:
             for row, index in enumerate(members.indices):
                 if not members.weights[row].any():
                     raise ValueError(f"Record {index} of `outputs` is all NaN.")
-                record = members._make(
-                    [np.zeros(1, int), *(x[[row]] for x in members[1:])]
-                )
+                record = Group(np.zeros(1, int), *(x[[row]] for x in members[1:]))
                 args = traced_residuals if jit else host_residuals, self.params
                 result = least_squares(
                     _of_states,

@@ -30,8 +30,8 @@ class Scaled(NamedTuple):
         A larger `skip` lets several delays be compared on the same outputs.
         """
         skip = max(skip, *delay)
-        pairs = zip(self.inputs, self.outputs, strict=True)
-        pairs = [(u, y) for u, y in pairs if len(u) > skip]
+        records = zip(self.inputs, self.outputs, strict=True)
+        pairs = [(u, y) for u, y in records if len(u) > skip]
         shifted = [
             np.column_stack([u[skip - d : len(u) - d, i] for i, d in enumerate(delay)])
             for u, _ in pairs

@@ -214,5 +214,5 @@ def scored(
     spread = np.diag(np.r_[np.zeros(order), input_spread])
     spread[:order, :order] = triangular_root(visited).T / np.sqrt(len(visited))
     noise = np.maximum(score.rmse, 1e-8 * sizes)
-    fields = {"states": starts, "score": score, "converged": converged}
+    fields: Any = {"states": starts, "score": score, "converged": converged}
     return LinearModel(**vars(equations), **fields, _state_spread=spread, _noise=noise)
