@@ -147,7 +147,8 @@ def test_flax_batch_norm_and_dropout(float32):
     optimizer = nnx.Optimizer(
         model, optax.chain(estimator, optax.sgd(0)), wrt=nnx.Param
     )
-    loss = lambda model: jnp.mean((model(INPUTS + 1) - TARGETS) ** 2)
+    targets = TARGETS.astype("float32")  # JAX remembers an array's type across modes
+    loss = lambda model: jnp.mean((model(INPUTS + 1) - targets) ** 2)
 
     @nnx.jit
     def nnx_step(model, optimizer):

@@ -95,11 +95,13 @@ class Solve:
         counts = tuple(request.count for request in requests)
         each = _pytree.num_bytes(self.job.task.start)
         fits = machine.chunk_size is None and each * max(counts) <= _SURELY_FITS
+        # The engine would evaluate a rare phase's points on one device.
+        is_spread = machine.mesh or _pytree.explicit_mesh(self.job.task.start)
         return Outline(
             counts=counts,
             num_feasible=tuple(r.num_feasible(self.space) for r in requests),
             chunk_size=max(counts) if fits else chunk_for(machine.chunk_size, each),
-            rare_phases=frozenset(machine.rare_phases),
+            rare_phases=frozenset(() if is_spread else machine.rare_phases),
             steps_blindly=machine.steps_blindly,
             fuses=machine.fuses,
             has_remarks=machine.remarks is not None,

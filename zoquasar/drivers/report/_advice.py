@@ -6,6 +6,11 @@ from typing import Any
 
 import jax
 
+_DIFFRAX = (
+    "diffrax reached its maximum number of solver steps. Pass `throw=False` to "
+    "`diffeqsolve`: it then returns infinities, which count as a failed evaluation."
+)
+
 
 def advise(error: BaseException, advice: str) -> None:
     """Add to an exception's message, and keep its type and traceback."""
@@ -32,11 +37,11 @@ def explaining_errors(start: Any) -> Iterator[None]:
         yield
     except Exception as error:
         if "maximum number of solver steps" in str(error):
-            advise(
-                error,
-                "diffrax ran out of steps. Pass `throw=False` to `diffeqsolve`: it "
-                "then returns infinities, which count as a failed evaluation.",
-            )
+            advise(error, _DIFFRAX)
+            if type(error) is jax.errors.JaxRuntimeError:  # whose text cannot change
+                short = jax.errors.JaxRuntimeError(_DIFFRAX)
+                vars(short).update(vars(error))
+                raise short from error
         elif "masked arrays are not supported" in str(error):
             advise(error, "Pass the masked array in `args`, or pass `jit=False`.")
         elif is_lookup_by_name(error) and has_labels(start):

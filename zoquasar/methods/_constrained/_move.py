@@ -74,6 +74,7 @@ def kicked(problem: Problem, state: State) -> State:
         xp.maximum(sizes, first_sizes(problem.space, least=1)),
     )
     offset = direction("gaussian", x, problem.space.key, turn, xp.int32(0))
+    offset = (offset + xp.sign(offset)) / 2  # so that no entry stays on a saddle
     offset = offset * sizes * _KICK * 3 ** problem.scalar(power)
     is_open = problem.inside(x + offset) != x
     x = problem.inside(xp.where(is_open, x + offset, x - offset))
