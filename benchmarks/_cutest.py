@@ -48,7 +48,8 @@ def problems(bounded: bool) -> list[Problem]:
             and 2 <= int(row["dim"]) <= _MOST_PARAMETERS
             and not _NIST.match(row["problem_name"])
         ]
-    return [problem for name in sorted(names) if (problem := load(name))]
+    loaded = map(load, sorted(names))
+    return [problem for problem in loaded if problem and len(problem.start) > 1]
 
 
 def _entry(source: Any, field: str, index: int, default: Any) -> Any:

@@ -1,0 +1,122 @@
+"""The default methods may miss a minimum. They may not call a wrong point a success."""
+
+import re
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import zoquasar as zq
+from benchmarks._disguised import Disguised
+
+TIMES = np.linspace(1, 2, 40)
+GROWTH = {
+    "MGH10": lambda b, x: b[0] * np.exp(b[1] / (x + b[2])),
+    "Rat43": lambda b, x: b[0] / (1 + np.exp(b[1] - b[2] * x)) ** (1 / b[3]),
+}
+
+
+@pytest.fixture(autouse=True)
+def without_compiling(monkeypatch):
+    for method in (zq.methods.Adaptive, zq.methods.GaussNewton):
+        monkeypatch.setattr(method, "numpy_allowance", 1e9)
+    with np.errstate(all="ignore"):
+        yield
+
+
+def peak(p, xp=np):
+    return p[0] * xp.exp(-(((TIMES - p[1]) / p[2]) ** 2) / 2)
+
+
+def solved(solve, residuals, start, **options):
+    function = lambda x: np.sum(residuals(x) ** 2)
+    function = residuals if solve is zq.least_squares else function
+    return solve(function, np.array(start, float), jit=False, **options)
+
+
+BOTH = pytest.mark.parametrize("solve", [zq.minimize, zq.least_squares])
+
+
+@pytest.mark.parametrize("name", GROWTH)
+def test_no_fit_ends_on_a_pole_or_a_plateau(data_folder, name):
+    text = (data_folder / "nist" / f"{name}.dat").read_text()
+    start = [float(first) for first in re.findall(r"b\d =\s+(\S+)", text)]
+    y, x = np.loadtxt(text.splitlines()[60:]).T
+    result = solved(zq.least_squares, lambda b: GROWTH[name](b, x) - y, start)
+    certified = float(re.search(r"Sum of Squares:\s+(\S+)", text)[1])
+    assert result.success
+    assert result.value == pytest.approx(certified)
+
+
+@BOTH
+@pytest.mark.parametrize("height", [1e-12, 1e9, 1e15])
+def test_a_height_that_is_wrong_by_decades(solve, height):
+    y = peak([height, 1.4, 0.1])
+    result = solved(solve, lambda p: peak(p) - y, [1, 1.5, 0.2])
+    assert not result.success or result.value < 1e-6 * (y @ y)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e25])
+def test_squares_beyond_the_range_of_float32(float32, unit):
+    y = peak([3 * unit, 1.4, 0.1]).astype("float32")
+    result = zq.least_squares(lambda p: peak(p, jnp) - y, [unit, 1.5, 0.2])
+    assert result.success
+    assert_allclose(result.x, [3 * unit, 1.4, 0.1], rtol=1e-4)
+
+
+@BOTH
+@pytest.mark.parametrize("beyond", [1e5, np.inf, np.nan])
+@pytest.mark.parametrize("key", range(5))
+def test_a_wall_across_the_way_down(solve, beyond, key):
+    walled = lambda x: x - [3, 4] if x.sum() <= 5 else np.array([beyond, 0])
+    result = solved(solve, walled, [0, 0], key=key)
+    assert not result.success or result.value < 2.001
+    assert result.success or "wall" in result.message
+
+
+@BOTH
+@pytest.mark.parametrize("unit", [1e-12, 1e-6, 1e9, 1e14])
+def test_a_size_that_is_wrong_by_decades(solve, unit):
+    result = solved(solve, lambda x: x / [unit, 1] - [3, 4], [1, 1])
+    assert result.success
+    assert result.value < 1e-10
+
+
+@pytest.mark.parametrize("budget", [1200, 4000])
+@pytest.mark.parametrize("key", range(4))
+def test_noise_does_not_lead_away_from_a_corner(key, budget):
+    rng, true = np.random.default_rng(key), lambda x: 2 - np.prod(x) / 120
+    seen = []
+    result = zq.minimize(
+        lambda x: true(x) * (1 + 0.01 * rng.normal()),
+        [1, 2, 2, 2, 2],
+        bounds=(0, np.arange(1.0, 6)),
+        max_evals=budget,
+        key=key,
+        callback=lambda so_far: seen.append(so_far.last_x),
+        jit=False,
+    )
+    assert true(result.x) < 1.02
+    assert_allclose(seen[-1], result.x, atol=0.1)
+
+
+def test_parameters_that_act_only_as_products_are_named():
+    def misfit(p):
+        return p["a"] * p["b"] * TIMES + p["a"] * p["c"] + p["d"] * TIMES**2 - 3 * TIMES
+
+    result = zq.least_squares(misfit, dict.fromkeys("abcd", 1.5), jit=False)
+    assert result.success
+    assert "undetermined" in result.message
+    assert [name for name in "abcd" if f"'{name}'" in result.message][:2] == ["a", "b"]
+    assert "'d'" not in result.message
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 10**6))
+def test_after_a_success_another_solver_gains_nothing(seed):
+    problem = Disguised.of(seed)
+    result = problem.solve(max_evals=1500)
+    assert not (result.success and problem.can_improve(result.x))
