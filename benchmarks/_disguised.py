@@ -82,7 +82,9 @@ class Disguised:
     def solve(self, **options: Any) -> zq.Result:
         def residuals(x: Vector) -> Vector:
             with np.errstate(all="ignore"):
-                return self.factor * self.plain_residuals((x - self.origin) / self.units)
+                return self.factor * self.plain_residuals(
+                    (x - self.origin) / self.units
+                )
 
         def value(x: Vector) -> float:
             with np.errstate(all="ignore"):

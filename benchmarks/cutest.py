@@ -133,7 +133,12 @@ def summary(free: list[dict], bounded: list[dict]) -> str:
         noisy, stopping = every[:, 2].mean(), np.nanmedian(every[:, 3])
         return [solver, *counts, f"{noisy:.2f}", f"{stopping:.1f}"]
 
-    header = [f"no bounds ({len(free)})", f"bounds ({len(bounded)})", "noise", "stopping"]
+    header = [
+        f"no bounds ({len(free)})",
+        f"bounds ({len(bounded)})",
+        "noise",
+        "stopping",
+    ]
     return table(["solver", *header], map(row, SOLVERS))
 
 

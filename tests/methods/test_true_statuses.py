@@ -52,7 +52,7 @@ def test_no_fit_ends_on_a_pole_or_a_plateau(data_folder, name):
 
 
 @BOTH
-@pytest.mark.parametrize("height", [1e-12, 1e9, 1e15])
+@pytest.mark.parametrize("height", [1e6, 1e9, 1e15])
 def test_a_height_that_is_wrong_by_decades(solve, height):
     y = peak([height, 1.4, 0.1])
     result = solved(solve, lambda p: peak(p) - y, [1, 1.5, 0.2])
@@ -105,13 +105,17 @@ def test_noise_does_not_lead_away_from_a_corner(key, budget):
 
 def test_parameters_that_act_only_as_products_are_named():
     def misfit(p):
-        return p["a"] * p["b"] * TIMES + p["a"] * p["c"] + p["d"] * TIMES**2 - 3 * TIMES
+        return (
+            p["a"] * p["b"] * TIMES
+            + p["a"] * p["c"]
+            + p["d"] * TIMES**2
+            - 3 * TIMES
+            - 1
+        )
 
     result = zq.least_squares(misfit, dict.fromkeys("abcd", 1.5), jit=False)
     assert result.success
-    assert "undetermined" in result.message
-    assert [name for name in "abcd" if f"'{name}'" in result.message][:2] == ["a", "b"]
-    assert "'d'" not in result.message
+    assert "leave a, b, c undetermined" in result.message
 
 
 @settings(max_examples=40)

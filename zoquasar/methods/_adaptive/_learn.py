@@ -8,11 +8,7 @@ from zoquasar._arrays import xp
 from zoquasar._packed import update_if
 from zoquasar.methods._adaptive._metric import Metric
 from zoquasar.methods._adaptive._probes import Probes, Stencil
-from zoquasar.methods._shared._vectors import (
-    dot,
-    norm,
-    wide_range_norm,
-)
+from zoquasar.methods._shared._vectors import dot, finite_or, norm, wide_range_norm
 
 _FIRST_STEP = 0.1  # in typical sizes
 _MAX_WIDE_STEP = 10.0  # in widths, along each direction
@@ -38,10 +34,21 @@ def _noise_at_probes(stencil: Stencil, probes: Probes, noise: Array) -> Array:
     return xp.fmin(xp.fmax(misfit, noise), 3 * noise)
 
 
+def _curvature_towards(
+    shift: Array, metric: Metric, probes: Probes, value: Array, width: Array
+) -> Array:
+    """From the probes' centre to the iterate. A short shift leaves it at 1."""
+    square = dot(shift, shift)
+    excess = 2 * (value - probes.ahead[-1] - dot(metric.slopes, shift)) - square
+    change = finite_or(excess / (square + width**2 * (width**2 / square) / 4))
+    return xp.clip(1 + change, 0, _MAX_RESHAPE)
+
+
 def learn(
     stencil: Stencil,
     probes: Probes,
     x: Array,
+    value: Array,
     *,
     wide: Array,
     flat: Array,
@@ -73,7 +80,7 @@ def learn(
     clear = wide & (mean > least) & (mean * stencil.width**2 > 5 * noise)
 
     def factor(own: Array) -> Array:
-        """Take a direction half way to unit curvature, on a log knowledge."""
+        """Take a direction half way to unit curvature, on a log scale."""
         relative = xp.clip(own / mean, 1 / _MAX_RESHAPE, _MAX_RESHAPE)
         reshapes = clear & (own >= 0)
         return stretch * xp.where(reshapes, xp.rsqrt(xp.sqrt(relative)), 1)
@@ -83,7 +90,11 @@ def learn(
 
     if setup.space.lower is not None:  # the model carries the slopes back to x
         shift = xp.where(flat, 0, (x - stencil.centre) / stencil.units)
-        metric = metric._replace(slopes=metric.slopes + dot(metric.dual, shift))
+        along = dot(metric.dual, shift)
+        bend = xp.where(
+            wide, _curvature_towards(along, metric, probes, value, width), 1
+        )
+        metric = metric._replace(slopes=metric.slopes + bend * along)
         if setup.has_fresh:
             fresh_slope += dot(fresh, shift) / metric.spread / metric.spread
 

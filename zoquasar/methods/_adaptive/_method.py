@@ -65,5 +65,5 @@ class Adaptive(Method):
             chunk_size=self.chunk_size,
             mesh=self.mesh,
             rare_phases=[SURVEY] if space.keyed else [MEASURE, SURVEY],
-            remarks=remarks,
+            remarks=partial(remarks, setup),
         )

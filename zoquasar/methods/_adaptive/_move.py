@@ -22,6 +22,7 @@ from zoquasar.methods._adaptive._surveys import (
 from zoquasar.methods._shared._vectors import dot, finite_or, norm
 
 _OVERSHOT = 1e-3  # of the first step: taking less calls for a survey
+_FEEBLE = 1e-5  # of the value: so does a smaller change over one size
 
 
 def along(setup: Setup, state: State, length: Array) -> Array:
@@ -32,7 +33,11 @@ def along(setup: Setup, state: State, length: Array) -> Array:
 def move(setup: Setup, state: State) -> State:
     space, progress, x = setup.space, state.progress, state.progress.x
     count = xp.asarray(setup.counts(state.effort, state.is_replay)[1], space.dtype)
-    best, value = _best(setup, state)
+    # The sizes alone set the first step. If all are far too small, it goes anywhere.
+    is_first = (progress.step == 0) & ~state.course.is_wide & (not setup.has_fresh)
+    effect = state.probes.tally.largest_change / setup.eps ** (1 / 3)
+    feeble = is_first & (effect < _FEEBLE * xp.abs(progress.value)) & (not space.scaled)
+    best, value = select(feeble, (x, progress.value), _best(setup, state))
     # A step averages only the share of the space that it probed. But a few
     # directions can overfit a mini-batch, so such steps must shorten sooner.
     share = 1.0 if space.keyed else xp.minimum(count / setup.num_parameters, 1)
@@ -57,23 +62,22 @@ def move(setup: Setup, state: State) -> State:
     fills = setup.is_full(effort) != was_full
     metric = setup.filled_if(fills, metric, 3 * metric.spread)
 
-    checks = (course.verdict != RUNNING) & (state.course.verdict == RUNNING)
-    # The sizes alone set the first step.
-    overshot = (progress.step == 0) & ~was_wide & (not setup.has_fresh)
-    overshot &= (outcome.share < _OVERSHOT) & ~outcome.flat & ~checks
+    checks = (course.verdict != RUNNING) & (state.course.verdict == RUNNING) & ~feeble
+    overshot = is_first & (outcome.share < _OVERSHOT) & ~outcome.flat & ~checks
+    resizes = overshot | feeble
     # What misled the narrow probes has misled the metric too.
-    forgets = course.is_wide & ~was_wide & ~outcome.drowned & ~overshot
-    is_replay = space.keyed & xp.any(best != x) & ~(forgets | checks | overshot)
+    forgets = course.is_wide & ~was_wide & ~outcome.drowned & ~resizes
+    is_replay = space.keyed & xp.any(best != x) & ~(forgets | checks | resizes)
     measures = space.keyed | (noise.size > 0) | forgets
     state = state._replace(
         probes=state.probes.cleared(),
         metric=metric,
         noise=noise,
-        course=select(overshot, Course.narrow(setup), course),
+        course=select(resizes, Course.narrow(setup), course),
         effort=effort,
         is_replay=is_replay,
     ).with_progress(
-        xp.where(measures, MEASURE, xp.where(checks | overshot, SURVEY, PROBE)),
+        xp.where(measures, MEASURE, xp.where(checks | resizes, SURVEY, PROBE)),
         x=new_x,
         value=value,
         step=progress.step + ~is_replay,
@@ -86,11 +90,11 @@ def move(setup: Setup, state: State) -> State:
             [
                 lambda: widened(setup, state),
                 lambda: with_check(setup, state, outcome.rounding),
-                lambda: with_sizing(setup, state),
+                lambda: with_sizing(setup, state, feeble),
             ],
         )
 
-    return update_if(forgets | checks | overshot, interrupted, state)
+    return update_if(forgets | checks | resizes, interrupted, state)
 
 
 def _best(setup: Setup, state: State) -> tuple[Array, Array]:

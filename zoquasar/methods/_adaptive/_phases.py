@@ -88,6 +88,7 @@ def _begin_search(setup: Setup, stencil: Stencil, state: State) -> State:
         stencil,
         state.probes,
         x,
+        progress.value,
         wide=state.course.is_wide,
         flat=state.is_flat(setup),
         knowledge=state.knowledge,

@@ -10,11 +10,12 @@ from zoquasar._status import RUNNING, Status
 from zoquasar.methods._adaptive._course import CREEP, Course
 from zoquasar.methods._adaptive._setup import Setup
 from zoquasar.methods._adaptive._state import PROBE, State
-from zoquasar.methods._shared._remarks import wall_remark
+from zoquasar.methods._shared._remarks import plateau_remark, wall_remark
 from zoquasar.methods._shared._survey import Survey
 from zoquasar.methods._shared._vectors import finite_or, wide_range_norm
 
 _SIZING_LEVEL = 0.01  # of the value
+_FAR = 1e3  # assumed sizes
 
 
 def tolerance_at(setup: Setup, state: State, value: Array) -> Array:
@@ -46,7 +47,7 @@ def widened(setup: Setup, state: State) -> State:
     return state._replace(course=course).with_blank_metric(setup, sizes)
 
 
-def with_sizing(setup: Setup, state: State) -> State:
+def with_sizing(setup: Setup, state: State, may_grow: Array | bool = False) -> State:
     value, noise = state.progress.value, state.noise.size
     survey = Survey.begin(
         setup.space,
@@ -56,7 +57,7 @@ def with_sizing(setup: Setup, state: State) -> State:
         level=_SIZING_LEVEL * xp.abs(value) + 100 * noise,
         rounding=setup.eps * xp.abs(value) + noise / 10,
         guess=setup.by_start / 10,
-        may_grow=False,
+        may_grow=may_grow,
     )
     return state._replace(survey=survey)
 
@@ -85,6 +86,8 @@ def after_survey(setup: Setup, state: State) -> State:
     found, x, value = survey.entries, state.progress.x, state.progress.value
     checks = course.verdict != RUNNING
     largest = xp.maximum(state.largest_sizes, xp.where(checks, found.way_down, 0))
+    grows = ~checks & (survey.farthest > survey.sizes) & survey.has_reached_level
+    largest = xp.maximum(largest, xp.where(grows, survey.measured_sizes(largest), 0))
     sizes = survey.measured_sizes(xp.where(checks, state.sizes, largest))
     sizes = xp.minimum(sizes, largest)
     is_start = state.progress.step == 0
@@ -99,14 +102,15 @@ def after_survey(setup: Setup, state: State) -> State:
 
     is_walled = xp.any(found.is_walled) & (not space.has_projection)
     gained &= ~is_walled | (survey.best_fall > setup.eps**CREEP * survey.magnitude)
+    is_doubtful = is_walled | xp.any(_has_run_off(setup, state))
     verdict = xp.where(
-        is_walled & (course.verdict == Status.CONVERGED), Status.FLAT, course.verdict
+        is_doubtful & (course.verdict == Status.CONVERGED), Status.FLAT, course.verdict
     )
     verdict = xp.where(gained, RUNNING, verdict).astype(xp.int32)
     narrow = Course.narrow(setup)._replace(
         verdict=verdict, fruitful=gained, at_wall=is_walled
     )
-    is_smooth = ~(is_walled | xp.any(found.is_kinked))
+    is_smooth = ~(is_doubtful | xp.any(found.is_kinked))
     wide = Course.wide(setup)._replace(is_last_look=is_smooth)
     widens = course.is_last_look & ~gained
     state = state._replace(
@@ -126,7 +130,15 @@ def after_survey(setup: Setup, state: State) -> State:
     )
 
 
-def remarks(state: State, names: Sequence[str]) -> str:
+def _has_run_off(setup: Setup, state: State) -> Array:
+    """The parameters that have gone very far, to where they no longer matter."""
+    travelled = xp.abs(state.progress.x - setup.space.start)
+    return (travelled > _FAR * setup.assumed) & state.survey.is_idle(travelled)
+
+
+def remarks(setup: Setup, state: State, names: Sequence[str]) -> str:
     if state.progress.status not in (Status.FLAT, Status.NON_FINITE):
         return ""
+    if (is_lost := _has_run_off(setup, state)).any():
+        return plateau_remark(is_lost, names)
     return wall_remark(state.survey.entries.is_walled, names)

@@ -15,7 +15,7 @@ from zoquasar.methods._gauss_newton._model import decrease
 from zoquasar.methods._gauss_newton._setup import Setup
 from zoquasar.methods._gauss_newton._state import MEASURE, SURVEY, State
 from zoquasar.methods._protocol import Request
-from zoquasar.methods._shared._remarks import listed, wall_remark
+from zoquasar.methods._shared._remarks import listed, plateau_remark, wall_remark
 from zoquasar.methods._shared._survey import Survey
 from zoquasar.methods._shared._vectors import dot, finite_or, norm
 
@@ -27,7 +27,9 @@ def with_survey(setup: Setup, state: State, verdict: Array | int) -> State:
     space, sizes = setup.space, state.frame.sizes
     value = dot(state.residuals, state.residuals)
     # Rounding the parameters moves the residuals, and so their squares.
-    blur = space.eps * norm(xp.minimum(state.effects.latest, 1 / space.eps))
+    # A probe across a wall shows an effect far beyond any that rounding could have.
+    shrinkage = xp.clip(state.frame.first_misfit / xp.sqrt(value), 1, space.eps**-0.6)
+    blur = space.eps * norm(xp.fmin(state.effects.latest, shrinkage * space.eps**-0.4))
     rounding = value * (space.eps + blur)
     level = xp.maximum(rounding * space.eps**-0.35, setup.tol * value)
     guess = xp.maximum(sizes, xp.abs(state.x)) / state.effects.latest
@@ -67,8 +69,7 @@ def _after_survey(setup: Setup, survey: Survey, state: State) -> State:
     if space.has_projection:  # which a probe may have left
         gained &= xp.all(lowest == x + survey.best_move)
     is_walled = xp.any(found.is_walled) & (not space.has_projection)
-    extents = xp.maximum(frame.sizes, xp.abs(x))
-    is_idle = ~found.is_walled & (~found.is_found | (found.distance > 0.1 * extents))
+    is_idle = survey.is_idle(xp.maximum(frame.sizes, xp.abs(x)))
     is_idle &= state.effects.latest < 10 * FAINT
     # A start may lie on a plateau too: most parameters act only from far away.
     is_remote = (2 * is_idle.sum() > len(x)) & xp.any(is_idle & found.is_found)
@@ -132,11 +133,7 @@ def remarks(state: State, names: Sequence[str]) -> str:
     if state.survey is None:
         return ""
     if state.progress.status == Status.FLAT and state.retreat.is_lost.any():
-        return (
-            f"The fit ran onto a plateau, where {listed(state.retreat.is_lost, names)} "
-            "lost all effect, and more careful steps found nothing lower. Start "
-            "elsewhere, give `bounds`, or drop what the data do not need."
-        )
+        return plateau_remark(state.retreat.is_lost, names)
     if state.progress.status == Status.FLAT:
         return wall_remark(state.survey.entries.is_walled, names)
     if state.progress.status != Status.CONVERGED:

@@ -15,6 +15,13 @@ def listed(chosen: Any, names: Sequence[str]) -> str:
     return f"{text} and {more:,} more" if more > 0 else text
 
 
+def plateau_remark(is_lost: Any, names: Sequence[str]) -> str:
+    return (
+        f"The solve ran onto a plateau, where {listed(is_lost, names)} lost all "
+        "effect. Start elsewhere, give `bounds` or `scale`, or drop what is not needed."
+    )
+
+
 def wall_remark(is_walled: Any, names: Sequence[str]) -> str:
     if not np.any(is_walled):
         return ""

@@ -94,6 +94,15 @@ class Survey(NamedTuple):
     def is_running(self) -> Array:
         return xp.any(self.entries.is_open)
 
+    @property
+    def has_reached_level(self) -> Array:
+        return self.entries.last_bend > self.level / _BAND
+
+    def is_idle(self, extents: Array) -> Array:
+        """The parameters that do nothing over a tenth of these distances."""
+        found = self.entries
+        return ~found.is_walled & (~found.is_found | (found.distance > 0.1 * extents))
+
     def measured_sizes(self, others: Array) -> Array:
         """What changes the value by about its magnitude, or `others` where unknown."""
         sizes = self.entries.distance * (2 * xp.sqrt(self.magnitude / self.level))
