@@ -9,6 +9,10 @@ from pathlib import Path
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 BENCHMARKS = (
     "startup",
+    "networks",
+    "control",
+    "cutest",
+    "statuses",
     "bbob",
     "global_search",
     "global_speed",

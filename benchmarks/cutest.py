@@ -156,10 +156,10 @@ def main() -> None:
     print(f"""## CUTEst
 
 Problems of 2 to 12 parameters (Gratton and Toint's S2MPJ) solved in {SHORT}(n + 1) /
-{LONG}(n + 1) evaluations, to 1e-6 of the gap between the start and the lowest value that
-any solver found. `Adaptive` was tuned on the other half of the set. *Noise* is the share
-of answers within 0.1 of the gap under 1% multiplicative noise. *Stopping* is the median
-of all evaluations over those that reached 1e-6; peers run with tight tolerances.
+{LONG}(n + 1) evaluations, to 1e-6 of the gap between the start and the lowest value
+that any solver found. `Adaptive` was tuned on the other half of the set. *Noise* is the
+share of answers within 0.1 of the gap under 1% multiplicative noise. *Stopping* is the
+median of all evaluations over those that reached 1e-6. Peers have tight tolerances.
 
 {summary(*parts)}""")
 
