@@ -276,3 +276,23 @@ def test_lowers_for_cuda_at_full_precision(form, shape):
     text = export(truth).mlir_module()
     assert text.count("stablehlo.dot_general") == text.count("[HIGHEST, HIGHEST]") > 0
     assert "callback" not in text
+
+
+def test_long_records_are_compressed_with_a_slow_pole_and_gaps():
+    rng = np.random.default_rng(0)
+    system, inputs = random_system(rng, radius=0.9999), rng.normal(size=(40, 1500, 1))
+    outputs = by_hand(system, inputs) + 1e-3 * rng.normal(size=inputs.shape)
+    outputs[:, 700:720] = outputs[3, 900] = np.nan
+    loss = linear_loss(inputs, outputs, burn_in=300)
+    assert len(loss.residuals(system)) < 2000
+    expected = error_by_hand(system, inputs, outputs, 300)
+    assert loss(system) == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_loud_burn_in_costs_no_accuracy():
+    system, inputs, _ = draw((40, 60, 1, 1))
+    inputs[:, 0] *= 1e7
+    outputs = by_hand(system, inputs) + 1
+    other = system._replace(D=system.D + 1)
+    expected = error_by_hand(other, inputs, outputs, 10)
+    assert linear_loss(inputs, outputs, 10)(other) == pytest.approx(expected, rel=1e-7)

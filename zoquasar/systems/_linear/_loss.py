@@ -18,11 +18,12 @@ from zoquasar.systems._linear._system import (
     as_matrices,
     simulate,
 )
-from zoquasar.systems._linear._triangle import Triangle, compress
+from zoquasar.systems._linear._triangle import Triangle, compress, cost_to_compress
 from zoquasar.systems._records import Records, as_array, read_records
 from zoquasar.systems._simulation._batching import call_in_turns
 
-_MAX_TRIANGLE_SIZE = 1024
+# Of samples times inputs: the most for many outputs, and for one.
+_SMALL_TRIANGLE, _LARGEST_TRIANGLE = 1024, 4096
 _MAX_COMPRESSION_FLOPS = 1e11  # a few seconds
 _PANEL_WIDTH = 128
 _TURNS_FROM = 2**15  # samples, from which the FFTs of many probes outgrow the cache
@@ -31,10 +32,11 @@ _TURNS_FROM = 2**15  # samples, from which the FFTs of many probes outgrow the c
 def linear_loss(inputs: Any, outputs: Any, burn_in: int = 0) -> "LinearLoss":
     """The mean squared error of a `LinearSystem`, simulated from a zero state.
 
-    The outputs are linear in the system's impulse response. So many short records
-    are compressed once, to a triangular matrix, and an evaluation then costs the same
-    for any number of them. Long records, and inputs too poor to compress accurately,
-    go through an FFT. A few records of many channels are simulated step by step.
+    The outputs are linear in the system's impulse response. So many records of up to
+    4096 samples are compressed once, to a triangular matrix, and an evaluation then
+    costs the same for any number of them. Other records, and inputs too poor to
+    compress accurately, go through an FFT. A few records of many channels are simulated
+    step by step.
 
     Args:
         inputs: (time,), (time, channels) or (records, time, channels); or a list of
@@ -108,9 +110,9 @@ def _choose_form(records: Records) -> "_Compressed | _Spectral | _Stepped":
     (count, time, inputs), outputs = u.shape, y.shape[2]
     size = time * inputs
     # Beyond this, a product with the triangle costs more than the FFTs.
-    if size <= min(_MAX_TRIANGLE_SIZE, 50 * count / inputs) and not is_traced((u, y)):
-        partly_scored = scored.any(axis=0) & ~scored.all(axis=0)
-        affordable = partly_scored.sum() * count * size**2 <= _MAX_COMPRESSION_FLOPS
+    largest = max(_SMALL_TRIANGLE, _LARGEST_TRIANGLE / outputs**0.5)
+    if size <= min(largest, 50 * count / inputs) and not is_traced((u, y)):
+        affordable = cost_to_compress(scored, size) <= _MAX_COMPRESSION_FLOPS
         if affordable and (triangle := compress(u, y, scored)) is not None:
             return _Compressed.of(triangle, scored.sum())
 

@@ -12,6 +12,7 @@ import scipy.linalg
 
 # Forming ΦᵀΦ costs a relative error in the loss of its condition number × 1e-16.
 _MAX_CONDITION = 1e7
+_MAX_CANCELLATION = 100.0
 
 
 class Triangle(NamedTuple):
@@ -36,20 +37,33 @@ def compress(
     return Triangle(*map(np.stack, zip(*parts, strict=True)))
 
 
+def cost_to_compress(scored: np.ndarray, size: int) -> float:
+    """In arithmetic, beyond what records of one length with no gaps take."""
+    shared = scored.all(axis=0)
+    num_partly = (scored.any(axis=0) & ~shared).sum()
+    num_edges = np.diff(shared, axis=0).sum()
+    return (num_partly * len(scored) + 30.0 * num_edges) * size**2
+
+
 def _gram(inputs: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """ΦᵀΦ. Samples that all records share need only one product between them."""
+    """ΦᵀΦ, or NaN if it is a small difference of large sums."""
     records, _, channels = inputs.shape
     latest_first = inputs[:, ::-1].reshape(records, -1)
-    products = latest_first.T @ latest_first
-    gram = np.zeros_like(products)
-    for sample in np.flatnonzero(mask.any(axis=0)):
+    # Summed along its diagonals, each corner of this is ΦᵀΦ of all the earlier samples.
+    sums = latest_first.T @ latest_first
+    for row in reversed(range(len(sums) - channels)):
+        sums[row, :-channels] += sums[row + channels, channels:]
+    gram, shared = np.zeros_like(sums), mask.all(axis=0)
+    signs = -np.diff(shared.astype(int), append=0)
+    for sample in np.flatnonzero(signs):
         size = (sample + 1) * channels
-        if mask[:, sample].all():
-            gram[:size, :size] += products[-size:, -size:]
-        else:
-            rows = latest_first[mask[:, sample], -size:]
-            gram[:size, :size] += rows.T @ rows
-    return gram
+        gram[:size, :size] += signs[sample] * sums[-size:, -size:]
+    for sample in np.flatnonzero(mask.any(axis=0) & ~shared):
+        size = (sample + 1) * channels
+        rows = latest_first[mask[:, sample], -size:]
+        gram[:size, :size] += rows.T @ rows
+    is_accurate = np.all(np.diag(sums) <= _MAX_CANCELLATION * np.diag(gram))
+    return gram if is_accurate else gram * np.nan
 
 
 def _cholesky(gram: np.ndarray) -> np.ndarray | None:
