@@ -24,12 +24,16 @@ nav:
   - Choosing a method: choosing.md
   - Guides:
       - optax and its traps: optax.md
+      - Networks: networks.md
       - Black boxes: black-boxes.md
+      - Fits and error bars: fits.md
+      - Constraints: constraints.md
       - Global search: global.md
       - Checkpoints: checkpoints.md
       - Dynamical systems: systems.md
       - Devices and hosts: devices.md
       - Troubleshooting: troubleshooting.md
+      - Upgrading: upgrading.md
   - The default methods:
       - Adaptive: adaptive.md
       - GaussNewton: gauss-newton.md

@@ -19,6 +19,7 @@ BENCHMARKS = (
     "constraints",
     "least_squares",
     "time_to_floor",
+    "fits",
     "plants",
     "linear",
     "rollouts",

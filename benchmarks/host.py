@@ -1,9 +1,7 @@
-"""The host driver: its own cost against cma's, and its speed-up with threads."""
+"""The host driver: its own cost against cma's."""
 
 import functools
-import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import cma
@@ -12,7 +10,7 @@ import numpy as np
 import zoquasar as zq
 from benchmarks._timing import race, table
 
-EVALS, DELAY, THREADS = 4000, 0.05, 8
+EVALS = 4000
 METHODS = {
     "`Adaptive`": zq.methods.Adaptive(),
     "`RM`, t = 1": zq.methods.RM(1e-6),
@@ -63,32 +61,7 @@ def cost_rows(size: int) -> list[list[str]]:
     ]
 
 
-def slow(x: np.ndarray) -> float:
-    time.sleep(DELAY)
-    return valley(x)
-
-
-def thread_row(name: str, method: Any, max_evals: int) -> list[str]:
-    solve = functools.partial(
-        zq.minimize, x0=np.zeros(32), method=method, max_evals=max_evals, jit=False
-    )
-    solve(valley)  # compiles
-    with ThreadPoolExecutor(THREADS) as pool:
-        serial, threaded = race(
-            {
-                "serial": lambda: solve(slow),
-                "threads": lambda: solve(slow, executor=pool),
-            },
-            repeats=1,
-        ).values()
-    return [name, f"{serial.seconds:.1f}", f"{serial.seconds / threaded.seconds:.1f}×"]
-
-
 def run() -> str:
-    threads = [
-        thread_row("`RM`", zq.methods.RM(1e-4, num_directions=16), 85),
-        thread_row("`Adaptive`", zq.methods.Adaptive(num_directions=16), 200),
-    ]
     return "\n\n".join(
         [
             "## The host driver",
@@ -99,9 +72,6 @@ def run() -> str:
                 ["n", "method", "first, µs", "later, µs", "over `cma`"],
                 cost_rows(100) + cost_rows(1000),
             ),
-            f"{THREADS} threads, 16 directions, and an objective that sleeps for "
-            f"{DELAY * 1e3:.0f} ms, which makes one run enough.",
-            table(["method", "serial, s", "speed with threads"], threads),
         ]
     )
 

@@ -112,7 +112,7 @@ def _classic() -> str:
     return table(["solver", *header], zip(SOLVERS, *columns, strict=True))
 
 
-def _chain_row(name: str, make: Callable, target: float, runs: int) -> list[str]:
+def _chain_row(name: str, make: Callable, runs: int) -> list[str]:
     problems = [make(key) for key in range(runs)]
     unravel = ravel_pytree(problems[0].x0)[1]
     on_vectors = jax.jit(lambda loss, x: loss.residuals(unravel(x)).ravel())
@@ -125,10 +125,8 @@ def _chain_row(name: str, make: Callable, target: float, runs: int) -> list[str]
     ours = np.array([solve(p.loss.residuals, p.x0).value for p in problems])
     return [
         name,
-        f"{target:.0e}",
         f"{np.median(ours):.2e}",
         f"{ours.max():.2e}",
-        f"{np.sum(ours < target)} of {runs}",
         f"{np.median([of_scipy(problem) for problem in problems[:3]]):.2e}",
     ]
 
@@ -136,17 +134,10 @@ def _chain_row(name: str, make: Callable, target: float, runs: int) -> list[str]
 def run() -> str:
     jax.config.update("jax_enable_x64", True)
     chains = table(
+        ["problem", "our median", "our worst", "SciPy median"],
         [
-            "problem",
-            "target",
-            "our median",
-            "our worst",
-            "under target",
-            "SciPy median",
-        ],
-        [
-            _chain_row("chain", zq.problems.chain, 2e-4, runs=15),
-            _chain_row("friction chain", zq.problems.friction_chain, 5e-4, runs=7),
+            _chain_row("chain", zq.problems.chain, runs=15),
+            _chain_row("friction chain", zq.problems.friction_chain, runs=7),
         ],
     )
     return f"""## Least squares
@@ -158,9 +149,8 @@ from the first three starts.
 {chains}
 
 Classic small problems solved within 25(n + 1) evaluations, to 1e-3 / 1e-5 / 1e-7 of
-the gap between the start and the best value that any solver found. The target is at
-least as many as every peer. Gauss-Newton was developed on the Moré-Wild set. The
-held-out set is other problems of Moré, Garbow and Hillstrom; its copy gives each
+the gap between the start and the best value that any solver found. Gauss-Newton was
+developed on the Moré-Wild set. The held-out set is other problems of Moré, Garbow and Hillstrom; its copy gives each
 parameter a unit between 1e-3 and 1e3.
 
 {_classic()}"""

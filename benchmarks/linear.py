@@ -84,9 +84,9 @@ def _step_times(problem: Any, count: int, length: int) -> dict[str, Timing]:
     flat, unravel = ravel_pytree(x0)
     fast_flat = jax.jit(lambda x: fast(unravel(x)))
     entrants = {
+        _OURS: (lambda: _minimize(fast, x0), _FAST_STEPS),
         _AUTHORS: (_zosolvers(numpy, x0, _SLOW_STEPS), _SLOW_STEPS),
         _PLAIN: (lambda: _plain_scan(plain, x0, _SLOW_STEPS), _SLOW_STEPS),
-        _OURS: (lambda: _minimize(fast, x0), _FAST_STEPS),
         _AUTHORS_LOOP: (_zosolvers(lambda x: float(fast_flat(x)), x0, 500), 500),
         _PLAIN_LOOP: (lambda: _plain_scan(fast, x0, _FAST_STEPS), _FAST_STEPS),
     }
@@ -116,52 +116,31 @@ def _growth(problem: Any) -> str:
 def run() -> str:
     jax.config.update("jax_enable_x64", True)
     chain = zq.problems.chain()
-    shapes = {"chain": (10, 200, 300), "random-lds": (20, 100, 500)}
-    times = {
-        "chain": _step_times(chain, *shapes["chain"][1:]),
-        "random-lds": _step_times(zq.problems.random_lds(), *shapes["random-lds"][1:]),
-    }
-
-    def ratio(problem: str, slow: str, fast: str) -> str:
-        value = times[problem][slow].seconds / times[problem][fast].seconds
-        return f"{value:.0f}×" if value >= 10 else f"{value:.1f}×"
-
-    gains = [
-        (name, peer, least, aim, *(ratio(name, *pair) for pair in pairs))
-        for name, peer, loop, least, aim in [
-            ("chain", _AUTHORS, _AUTHORS_LOOP, "100×", "250×"),
-            ("chain", _PLAIN, _PLAIN_LOOP, "30×", "80×"),
-            ("random-lds", _PLAIN, _PLAIN_LOOP, "25×", "60×"),
-        ]
-        for pairs in [[(peer, _OURS), (peer, loop), (loop, _OURS)]]
+    problems = [
+        _step_times(chain, 200, 300),
+        _step_times(zq.problems.random_lds(), 100, 500),
     ]
-    rate, details = _systems.product_rate(np.float64), []
-    for name, (order, count, length) in shapes.items():
-        flops = 2 * count * length * _systems.step_flops(order)
-        for entrant, (seconds, compiling) in times[name].items():
-            share = f"{flops / seconds / rate:.0%}"
-            details.append(
-                (name, entrant, f"{1e6 * seconds:.0f}", share, f"{compiling:.1f}")
-            )
-    header = ["problem", "peer", "at least", "aim", "measured", "by loss", "by loop"]
-    return "\n\n".join(
-        [
-            "## Linear systems",
-            f"An RM step with one direction, in float64, on {_systems.device()}. The "
-            "gain by the loss is from putting ours into the peer's loop. The gain by "
-            "the loop is the rest: below 1×, `minimize` is the slower loop, since it "
-            "also keeps a history, the best point and the stopping rules.",
-            table(header, gains),
-            "The share is a plain simulation's arithmetic over the time taken, against "
-            f"the {rate / 1e9:.0f} GFLOP/s of a large matrix product. Ours can pass "
-            "100% because it skips most of that arithmetic.",
-            table(["problem", "entrant", "µs a step", "share", "compile, s"], details),
-            "At ten times the record length. In the first row the records outgrow "
-            "the compressed form, and the loss falls back to an FFT. From there on, "
-            "as in the second row, time grows as T log T and memory as T.",
-            _growth(chain),
-        ]
-    )
+
+    def cells(times: dict[str, Timing], name: str) -> list[str]:
+        seconds, compiling = times[name]
+        ratio = seconds / times[_OURS].seconds
+        return [f"{1e6 * seconds:.0f} ({ratio:.1f}×)", f"{compiling:.1f}"]
+
+    header = ["", "chain, µs", "first call adds, s", "random-lds, µs", "adds, s"]
+    rows = [
+        [name, *(cell for times in problems for cell in cells(times, name))]
+        for name in problems[0]
+    ]
+    return f"""## Linear systems
+
+An RM step with one direction, on {_systems.device()}. zosolvers is the authors' library.
+
+{table(header, rows)}
+
+`linear_loss` at ten times the record length. The first row is compressed, and grows as
+the square of the length; the second goes through an FFT.
+
+{_growth(chain)}"""
 
 
 if __name__ == "__main__":

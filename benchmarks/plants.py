@@ -75,6 +75,7 @@ def calibrate_tanks(
         LEVELS_START,
         state_bounds=(0, FULL),
         max_evals=BUDGET,
+        uncertainty=False,
         **options,
     )
 
@@ -133,7 +134,6 @@ def _tanks_table(folder: Path) -> str:
         ["cascaded tanks", "simulations", "estimation RMSE, V", "test RMSE, V"],
         [
             *([name, n, f"{a:.3f}", f"{b:.3f}"] for name, (n, a, b) in rows.items()),
-            ["target", f"at most {BUDGET}", "", "under 0.36"],
             ["published: physical model", "", "", "0.18"],
             ["published: GRU; linear", "", "", "0.396; 0.588"],
         ],
@@ -194,7 +194,6 @@ def _mirror_table(folder: Path) -> str:
         [f"steering mirror, order {ORDER}", "test RMSE, µm", "seconds"],
         [
             *rows,
-            ["target", "at most 0.119", "under nfoursid's"],
             ["published: linear", "0.114", ""],
         ],
     )
@@ -222,8 +221,8 @@ first {BURN_IN} samples are not scored.
 
 {_tanks_table(folder)}
 
-The mirror is simulated from rest for two periods, and scored on the second. Each time
-is that of one run, compilation included.
+The mirror is simulated from rest for two periods, and scored on the second. Times are
+of a first call.
 
 {_mirror_table(folder)}
 """
