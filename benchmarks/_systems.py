@@ -44,19 +44,6 @@ def probes(params: Any, count: int) -> Any:
     )
 
 
-def product_rate(dtype: Any) -> float:
-    """Floating-point operations a second in a large matrix product, on all cores."""
-    size = 1536 if jax.default_backend() == "cpu" else 4096
-    matrix = jnp.ones((size, size), dtype)
-    product = jax.jit(lambda a: jnp.matmul(a, a, precision="highest"))
-    return 2 * size**3 / race({"": lambda: product(matrix)}, repeats=5)[""].seconds
-
-
-def step_flops(order: int) -> int:
-    """In Ax + Bu and Cx + Du, for one input and one output."""
-    return 2 * (order + 1) ** 2
-
-
 def growth(cases: dict[str, tuple[Any, Any, Any]]) -> str:
     """For 16 probes of a short and a long loss: time, and bytes of data and scratch."""
     rows = []

@@ -150,8 +150,8 @@ from the first three starts.
 
 Classic small problems solved within 25(n + 1) evaluations, to 1e-3 / 1e-5 / 1e-7 of
 the gap between the start and the best value that any solver found. Gauss-Newton was
-developed on the Moré-Wild set. The held-out set is other problems of Moré, Garbow and Hillstrom; its copy gives each
-parameter a unit between 1e-3 and 1e3.
+developed on the Moré-Wild set. The held-out set is other problems of Moré, Garbow and
+Hillstrom; its copy gives each parameter a unit between 1e-3 and 1e3.
 
 {_classic()}"""
 

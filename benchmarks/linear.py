@@ -133,7 +133,8 @@ def run() -> str:
     ]
     return f"""## Linear systems
 
-An RM step with one direction, on {_systems.device()}. zosolvers is the authors' library.
+An RM step with one direction, on {_systems.device()}.
+zosolvers is the library of the paper's authors.
 
 {table(header, rows)}
 

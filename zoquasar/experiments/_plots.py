@@ -22,6 +22,7 @@ from zoquasar.experiments._solvers import SOLVERS
 _AXES = {"steps": "iterations", "evals": "evaluations", "seconds": "seconds"}
 _DASHES = ("-", "--", "-.")
 _DECADES = 24  # the most that a loss axis shows
+_JAGGED = 8.0  # the sum of a curve's rises in ln(loss), from which it would hide others
 
 
 def save_plots(record: Record, folder: Path, step_sweep: bool) -> list[Path]:
@@ -90,31 +91,43 @@ def _curve(run: Record, against: str) -> tuple[np.ndarray, np.ndarray]:
 def _draw_runs(
     axes: Any, method: Record, against: str, style: dict[str, Any], band: bool = True
 ) -> None:
-    runs, label = method["runs"], method["label"]
+    runs, label, tally = method["runs"], method["label"], ""
     sound = [_curve(run, against) for run in runs if not run["diverged"]]
     if len(sound) < len(runs):
-        label += f"\n({len(runs) - len(sound)} of {len(runs)} diverged)"
+        tally = f"\n({len(runs) - len(sound)} of {len(runs)} diverged)"
     for run in runs:
         if run["diverged"]:
             axes.plot(*_curve(run, against), ":", color=style["color"], linewidth=1)
     if not sound:
-        axes.plot([], [], ":", color=style["color"], label=label)
+        axes.plot([], [], ":", color=style["color"], label=label + tally)
         return
     x = np.unique(np.concatenate([x for x, _ in sound]))
-    x = x[x > 0]
-    if len(x) > 400:
-        x = np.geomspace(x[0], x[-1], 400)
+    x = np.geomspace(x[x > 0].min(), x[-1], 400)
     # A run that has stopped keeps its last value.
-    y = np.exp([np.interp(x, run_x, np.log(run_y)) for run_x, run_y in sound])
+    logs = np.array([np.interp(x, run_x, np.log(run_y)) for run_x, run_y in sound])
+    if np.diff(logs).clip(min=0).sum() > _JAGGED * len(logs):
+        logs, label = _smoothed(logs), f"{label}, smoothed"
+    y = np.exp(logs)
     if band:
         axes.fill_between(x, y.min(0), y.max(0), color=style["color"], alpha=0.15, lw=0)
-    axes.plot(x, y.mean(0), label=label, **style)
+    axes.plot(x, y.mean(0), label=label + tally, **style)
+
+
+def _smoothed(rows: np.ndarray, width: int = 25) -> np.ndarray:
+    padded = np.pad(rows, [(0, 0), (width // 2,) * 2], "reflect")
+    return np.lib.stride_tricks.sliding_window_view(padded, width, 1).mean(-1)
 
 
 def _finish_axes(axes: Any, case: Record, label: str) -> None:
     start = column(case["starts"], "loss").max()
-    best = np.concatenate([column(m["runs"], "best_loss") for m in case["methods"]])
-    lowest = max(best[best > 0].min(initial=start), start / 10.0**_DECADES)
+
+    def least(methods: list[Record]) -> float:
+        best = np.concatenate([[], *(column(m["runs"], "best_loss") for m in methods)])
+        return best[best > 0].min(initial=start)
+
+    # A method that reaches rounding error would squeeze the paper's into a corner.
+    own = least([m for m in case["methods"] if m["from_paper"]] or case["methods"])
+    lowest = max(least(case["methods"]), own / 100, start / 10.0**_DECADES)
     axes.set(xlabel=label, ylim=(lowest / 2, start * 4), yscale="log")
     axes.set_xlim(*_positive_range(axes))
     axes.set_xscale("log", nonpositive="mask")
