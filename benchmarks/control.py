@@ -40,7 +40,10 @@ GRID = [
     Settings(*values)
     for values in itertools.product((16, 8, 32, 64), (0.1, 0.03), (0.03, 0.01))
 ]
-BEST = dict.fromkeys(GOALS, (GRID[0], GRID[0]))
+BEST = {  # ours, and evosax's
+    "CartPole-v1": (Settings(8, 0.03, 0.01), Settings(16, 0.03, 0.03)),
+    "Acrobot-v1": (Settings(8, 0.03, 0.03), Settings(8, 0.03, 0.03)),
+}
 SEEDS, TUNING_SEEDS = range(9), range(100, 103)
 NUM_TEST_EPISODES, MAX_SECONDS = 16, 30
 

@@ -105,7 +105,7 @@ def _draw_runs(
     x = np.geomspace(x[x > 0].min(), x[-1], 400)
     # A run that has stopped keeps its last value.
     logs = np.array([np.interp(x, run_x, np.log(run_y)) for run_x, run_y in sound])
-    if np.diff(logs).clip(min=0).sum() > _JAGGED * len(logs):
+    if np.mean([np.diff(np.log(y)).clip(min=0).sum() for _, y in sound]) > _JAGGED:
         logs, label = _smoothed(logs), f"{label}, smoothed"
     y = np.exp(logs)
     if band:
