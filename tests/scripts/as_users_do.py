@@ -38,6 +38,17 @@ for method in [
     check(type(method).__name__, solve())
     check(f"{type(method).__name__} under jit", jax.jit(solve)())
 
+search = {"method": zq.methods.Global(), "bounds": (0, 9), "max_evals": 300}
+check("Global", zq.least_squares(misfit, START, **search).x)
+on_a_line = {"type": "eq", "fun": lambda p: p.sum() - TRUTH.sum()}
+check("constraints", zq.least_squares(misfit, START, constraints=on_a_line).x)
+decay = lambda p, t: p[0] * jnp.exp(-p[1] * t)
+check("calibrate", zq.systems.calibrate(decay, START, T, MEASURED).params)
+
+linear = lambda w: (T[None, :3] @ w).sum()
+estimate = jax.jit(zq.value_and_grad(linear, rank=1, num_directions=400_000))
+check("rank", estimate(0, jnp.ones((3, 3)))[1].sum(), 3 * T[:3].sum())
+
 opt = optax.chain(zq.estimate_gradient(num_directions=4), optax.adam(0.02))
 
 
