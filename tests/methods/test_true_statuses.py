@@ -74,7 +74,7 @@ def test_a_wall_across_the_way_down(solve, beyond, key):
     walled = lambda x: x - [3, 4] if x.sum() <= 5 else np.array([beyond, 0])
     result = solved(solve, walled, [0, 0], key=key)
     assert not result.success or result.value < 2.001
-    assert result.success or "wall" in result.message
+    assert result.success or "ends at a wall" in result.message
 
 
 @BOTH

@@ -23,9 +23,9 @@ _MESSAGES = {
     Status.MAX_SECONDS: "The time ran out. Raise `max_seconds` to go further.",
     Status.CALLBACK: "The callback asked to stop.",
     Status.FLAT: (
-        "The probes found no change in the value: this is a plateau, or rounding "
-        "erased them. Raise `scale` (or RM's `smoothing`), use float64, or start "
-        "elsewhere."
+        "The probes found no way down, but this need not be a minimum: it is a plateau "
+        "or a wall, or rounding erased them. Raise `scale` (or RM's `smoothing`), use "
+        "float64, or start elsewhere."
     ),
     Status.DIVERGED: (
         "The iterates diverged; `x` is the best finite point. With RM, lower "
