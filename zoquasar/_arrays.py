@@ -164,6 +164,12 @@ def _or_nan(function: Function, matrix: Any, *others: Any) -> Any:
         return jax.tree.map(lambda part: np.full_like(part, np.nan), shapes)
 
 
+def _svd(matrix: Any) -> Any:
+    if not np.isfinite(matrix).all():  # LAPACK may print, or never return
+        raise np.linalg.LinAlgError
+    return np.linalg.svd(matrix, full_matrices=False)
+
+
 def _solve_triangular(matrix: Any, right: Any, lower: bool = False) -> Any:
     """SciPy is slow to import. LU finds no row to swap in an upper triangle."""
     if lower:
@@ -190,7 +196,7 @@ _NUMPY: dict[str, Any] = {
     "qr": np.linalg.qr,
     "rsqrt": lambda array: 1 / np.sqrt(array),
     "set_at": _set_at,
-    "svd": functools.partial(_or_nan, lambda a: np.linalg.svd(a, full_matrices=False)),
+    "svd": functools.partial(_or_nan, _svd),
     "switch": _switch,
     "vmap": _vmap,
     "while_loop": _while_loop,

@@ -9,7 +9,8 @@ import numpy as np
 from zoquasar._programs import on_device
 from zoquasar._pytree import Tree
 from zoquasar._status import Status
-from zoquasar.drivers.engine._run import CLOSING, Run
+from zoquasar.drivers.engine._rows import CLOSING
+from zoquasar.drivers.engine._run import Run
 from zoquasar.drivers.report._result import Result
 
 _ROUNDINGS = 16

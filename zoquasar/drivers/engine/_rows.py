@@ -16,6 +16,8 @@ from zoquasar.drivers.task._prepare import Prepared
 # On the host, a list of each constraint's values follows; traced, they end the vector.
 Evaluation = tuple[Any, ...]
 
+CLOSING = -1  # the index of the last iterate, when it is evaluated after the end
+
 
 def _row(evaluation: Evaluation) -> Any:
     output, _, *constraints = evaluation

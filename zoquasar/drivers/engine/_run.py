@@ -11,38 +11,29 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from zoquasar._arrays import on_numpy
 from zoquasar._packed import Packed, unpack, with_numpy_scalars
-from zoquasar._programs import on_device
 from zoquasar._pytree import Tree
-from zoquasar._status import RUNNING, Status
+from zoquasar._status import RUNNING
 from zoquasar.drivers.engine import _rows
 from zoquasar.drivers.engine._plan import Plan
-from zoquasar.drivers.engine._rows import Evaluation
+from zoquasar.drivers.engine._rows import CLOSING, Evaluation
 from zoquasar.drivers.engine._step import Carry, Job, Outlook
 from zoquasar.drivers.engine._steppers import Points, on_host, packed, read_outlook
-from zoquasar.drivers.report._active_bounds import active_bounds
+from zoquasar.drivers.engine._summary import result_so_far
 from zoquasar.drivers.report._failures import CaughtError, Failures
-from zoquasar.drivers.report._result import Result, tidied
+from zoquasar.drivers.report._result import Result
 from zoquasar.drivers.report._stopping import (
     MAX_COUNT,
-    Conclusion,
     Ledger,
-    conclude,
     needs_closing,
-    read_outputs,
-    tally,
 )
 from zoquasar.drivers.storage import _file
 from zoquasar.drivers.storage._migrations import upgraded
 from zoquasar.drivers.task._prepare import Prepared, method_context
-from zoquasar.drivers.task._space import EntryNames
 from zoquasar.oracle import objective_key
 
-CLOSING = -1  # the index of the last iterate, when it is evaluated after the end
 
-
-class _Position(NamedTuple):
+class Position(NamedTuple):
     """Replaced in one assignment, so that Ctrl-C never finds it half updated."""
 
     plan: Plan
@@ -57,54 +48,52 @@ class _Position(NamedTuple):
 class Run:
     def __init__(self, prepared: Prepared, catch: Any = ()) -> None:
         self._catch = catch
-        self.prepared, self._halted, self._culprit = prepared, RUNNING, ""
+        self.prepared, self._halted, self.culprit = prepared, RUNNING, ""
         self.failures = Failures()
-        self._context = functools.partial(method_context, prepared.on_host)
+        self.context = functools.partial(method_context, prepared.on_host)
         self._structure: Any = jax.tree.structure(prepared.task.start)
         aux = None
         if prepared.traced is not None:
             shapes = jax.tree.leaves(prepared.traced.graph.outputs[1])
             aux = [np.zeros(shape.shape, shape.dtype) for shape in shapes]
-        with self._context():
+        with self.context():
             plan = Plan(Job.of(prepared), prepared.traced)
             outlook = plan.stepper(0).outlook(plan.start)
-        self._at = _Position(
-            plan, plan.start, outlook, prepared.task.start, aux, {}, {}
-        )
+        self.at = Position(plan, plan.start, outlook, prepared.task.start, aux, {}, {})
 
     @property
     def outlook(self) -> Outlook:
-        return self._at.outlook
+        return self.at.outlook
 
     @property
     def status(self) -> int:
-        return self._at.outlook.status or self._halted
+        return self.at.outlook.status or self._halted
 
     @property
     def num_evals(self) -> int:
-        return self._at.outlook.num_evals + len(self._at.journal)
+        return self.at.outlook.num_evals + len(self.at.journal)
 
     @property
     def ledger(self) -> Ledger:
         """The accounts up to the request at hand."""
-        return self._scalars().ledger
+        return self.scalars().ledger
 
     @property
     def best(self) -> tuple[Tree, Any]:
         """The ledger's best point, and its aux."""
-        aux, traced = self._at.best_aux, self.prepared.traced
+        aux, traced = self.at.best_aux, self.prepared.traced
         if traced is not None:
             aux = jax.tree.unflatten(jax.tree.structure(traced.graph.outputs[1]), aux)
-        return self._at.best_x, aux
+        return self.at.best_x, aux
 
     @property
     def constraint_sizes(self) -> tuple[int, ...]:
-        return self._at.plan.constraint_sizes
+        return self.at.plan.constraint_sizes
 
     @property
     def step(self) -> int:
         """The step whose key the wanted points are evaluated under."""
-        return self._at.outlook.step + (self.status != RUNNING)
+        return self.at.outlook.step + (self.status != RUNNING)
 
     def key(self) -> jax.Array | None:
         """What an objective that takes a key is given for the wanted points."""
@@ -119,8 +108,8 @@ class Run:
         """The indices to evaluate next, all from one chunk; none once it is over."""
         self.settle()  # in case an interrupt cut that short
         if self.status != RUNNING:
-            return [] if self._is_over() else [CLOSING]
-        at, outline = self._at, self._at.plan.outline
+            return [] if self.is_over() else [CLOSING]
+        at, outline = self.at, self.at.plan.outline
         count = outline.counts[at.outlook.phase]
         missing = [i for i in range(count) if i not in at.journal]
         if (
@@ -131,23 +120,23 @@ class Run:
         end = (missing[0] // outline.chunk_size + 1) * outline.chunk_size
         return missing if end >= count else [i for i in missing if i < end]
 
-    def _is_over(self) -> bool:
+    def is_over(self) -> bool:
         if self.status == RUNNING:
             return False
-        return CLOSING in self._at.journal or not needs_closing(
+        return CLOSING in self.at.journal or not needs_closing(
             self.status,
             self.num_evals,
             self.prepared.budget.max_evals,
             np.bool_(self.outlook.trust_iterate),
-            np.bool_(self._at.plan.outline.steps_blindly),
+            np.bool_(self.at.plan.outline.steps_blindly),
         )
 
     def point(self, index: int) -> Tree:
         """One point, as a copy."""
         if index == CLOSING:
-            with self._context():
-                stepper = self._at.plan.stepper(self.outlook.step)
-                return self.copy(stepper.last_x(self._at.carry))
+            with self.context():
+                stepper = self.at.plan.stepper(self.outlook.step)
+                return self.copy(stepper.last_x(self.at.carry))
         chunk, row = self._chunk(index)
         return self._as_given([leaf[row, ...].copy() for leaf in chunk])
 
@@ -160,13 +149,13 @@ class Run:
         return self._structure.unflatten([leaf[rows] for leaf in chunk])
 
     def _chunk(self, index: int) -> tuple[Points, int]:
-        at = self._at
+        at = self.at
         row = index % at.plan.outline.chunk_size
         if (first := index - row) not in at.chunks:
             at.chunks.clear()
             phase, stepper = at.outlook.phase, at.plan.stepper(at.outlook.step)
             rows = min(at.plan.outline.chunk_size, at.plan.outline.counts[phase])
-            with self._context():
+            with self.context():
                 at.chunks[first] = stepper.points(at.carry, phase, first, rows)
         return at.chunks[first], row
 
@@ -189,20 +178,20 @@ class Run:
         if constraints and not known and np.isfinite(output).all():
             point = functools.partial(self.point, index)
             evaluation = output, aux, constraints.on_host(point, aux, self._catch)
-        if self._at.outlook.has_best:
-            _rows.check_sizes(self._at.plan, evaluation)
+        if self.at.outlook.has_best:
+            _rows.check_sizes(self.at.plan, evaluation)
         return evaluation
 
     def record(self, index: int, evaluation: Evaluation) -> None:
         try:
-            self._at.journal[index] = self.checked(index, evaluation)
+            self.at.journal[index] = self.checked(index, evaluation)
         except CaughtError as error:
             self.record_failure(index, "raised", str(error))
 
     def record_failure(self, index: int, kind: str, description: str) -> None:
         """Record a call that returned nothing."""
-        size = self._at.plan.num_residuals
-        self._at.journal[index] = np.full(size, np.nan) if size else np.nan, None
+        size = self.at.plan.num_residuals
+        self.at.journal[index] = np.full(size, np.nan) if size else np.nan, None
         if index == CLOSING:
             self.failures.closing = kind, description
         else:
@@ -210,14 +199,14 @@ class Run:
 
     def settle(self) -> None:
         """If the request is complete, tell the method."""
-        plan, carry, outlook, best_x, best_aux, journal, _ = self._at
+        plan, carry, outlook, best_x, best_aux, journal, _ = self.at
         if not journal:
             return
         count = plan.outline.counts[outlook.phase]
         if outlook.status != RUNNING or len(journal) - (CLOSING in journal) < count:
             return
-        with self._context():
-            plan, carry = self._fitted()
+        with self.context():
+            plan, carry = self.fitted()
             outputs = _rows.as_array(plan, [journal[i] for i in range(count)])
             stepper = plan.stepper(outlook.step)
             carry, outlook, points = stepper.tell(carry, outlook.phase, outputs)
@@ -225,14 +214,14 @@ class Run:
             from zoquasar.drivers.report._blame import for_failing
 
             layout = plan.constraint_sizes, max(plan.num_residuals, 1)
-            self._culprit = for_failing(*layout, journal.values())
+            self.culprit = for_failing(*layout, journal.values())
         if outlook.winner >= 0:
             best_x, best_aux = self.point(outlook.winner), journal[outlook.winner][1]
         chunks = {} if points is None else {0: points}
-        self._at = _Position(plan, carry, outlook, best_x, best_aux, {}, chunks)
+        self.at = Position(plan, carry, outlook, best_x, best_aux, {}, chunks)
 
-    def _fitted(self) -> tuple[Plan, Carry | Packed]:
-        plan, carry, outlook, *_, journal, _ = self._at
+    def fitted(self) -> tuple[Plan, Carry | Packed]:
+        plan, carry, outlook, *_, journal, _ = self.at
         if outlook.has_best or not self.prepared.on_host:
             return plan, carry
         return _rows.fitted(self.prepared, plan, carry, journal.values())
@@ -240,90 +229,34 @@ class Run:
     @property
     def is_fused(self) -> bool:
         """Whether the next request is one for `run_fused`."""
-        at = self._at
+        at = self.at
         return (
             self.status == RUNNING and not at.journal and at.plan.is_fused(at.outlook)
         )
 
     def run_fused(self, num_evals: int, one_step: bool) -> None:
         """Make about that many evaluations in the compiled loop."""
-        plan, carry, outlook, *best, _, _ = self._at
+        plan, carry, outlook, *best, _, _ = self.at
         pause_evals = np.int32(min(outlook.num_evals + num_evals, MAX_COUNT))
         pause_step = np.int32(outlook.step + 1 if one_step else MAX_COUNT)
         carry, vector, *found = plan.stretch(packed(carry), pause_evals, pause_step)
         outlook = read_outlook(vector)
         best_x, best_aux = found if outlook.winner >= 0 else best
-        self._at = _Position(plan, carry, outlook, best_x, best_aux, {}, {})
+        self.at = Position(plan, carry, outlook, best_x, best_aux, {}, {})
 
-    def _scalars(self) -> Carry:
+    def scalars(self) -> Carry:
         """The carry, with its large arrays left where they are."""
-        carry = self._at.carry
+        carry = self.at.carry
         return unpack(with_numpy_scalars(carry)) if isinstance(carry, Packed) else carry
 
     def result(self) -> Result:
         """The result so far, with every evaluation that has come back."""
-        at, traced, (end, winner, plan) = self._at, self.prepared.traced, self._sum_up()
-        x, aux = self.copy(at.best_x), at.best_aux
-        if end.use_last_iterate or winner >= 0:
-            index = CLOSING if end.use_last_iterate else int(winner)
-            x, aux = self.point(index), at.journal[index][1]
-        result = end.as_result(x, aux, self.point(CLOSING))
-        changes: Any = {"value": float(end.value)}
-        if traced is not None:
-            aux = jax.tree.unflatten(jax.tree.structure(traced.graph.outputs[1]), aux)
-            arrays = {"x": x, "value": end.value, "aux": aux, "last_x": result.last_x}
-            changes = jax.tree.map(on_device, arrays)
-        changes["_failures"] = self.failures.summary()
-        remarks = []
-        if end.status:
-            changes["_active_bounds"] = active_bounds(self.prepared.task, x)
-            remarks = [self._blame(plan, end), self._remarks()]
-        advice = " ".join(filter(None, [*remarks, self.prepared.advice]))
-        return tidied(dataclasses.replace(result, **changes), advice)
-
-    def _sum_up(self) -> tuple[Conclusion, Any, Plan]:
-        """Conclude, counting a batch that was cut short. Also that batch's winner."""
-        at, journal = self._at, self._at.journal
-        plan, (state, ledger) = at.plan, self._scalars()
-        if journal and not at.outlook.has_best:
-            with self._context():
-                plan, carry = self._fitted()
-            state, ledger = on_host(carry)
-        indices = [*range(plan.outline.counts[at.outlook.phase]), CLOSING]
-        outputs = _rows.as_array(plan, [journal.get(index) for index in indices])
-        status = int(self.status) if self._is_over() else RUNNING
-        closed = np.bool_(CLOSING in journal)
-        with on_numpy():
-            outputs = outputs.astype(self.prepared.dtype)
-            batch = read_outputs(outputs[:-1], plan.num_residuals)
-            closing = read_outputs(outputs[-1:], plan.num_residuals)
-            feasible = plan.outline.num_feasible[at.outlook.phase]
-            ledger, winner = tally(
-                jax.device_get(ledger), batch, feasible, len(journal) - closed
-            )
-            end = conclude(state.progress, ledger, status, closed, closing)
-        return end, winner, plan
-
-    def _blame(self, plan: Plan, end: Conclusion) -> str:
-        if end.status != Status.INFEASIBLE:
-            return self._culprit if end.status == Status.NON_FINITE else ""
-        from zoquasar.drivers.report._blame import for_missing
-
-        return for_missing(plan.constraint_sizes, end.ledger, self.status)
-
-    def _remarks(self) -> str:
-        if not self._at.plan.outline.has_remarks:
-            return ""
-        with self._context(), on_numpy():
-            remarks: Any = self._at.plan.on_numpy.solve.machine.remarks
-            return remarks(
-                on_host(self._at.carry).state, EntryNames(self.prepared.task)
-            )
+        return result_so_far(self)
 
     def content(self, asked: bool) -> dict[str, Any]:
         """What a checkpoint stores."""
         indices = self.wanted() if asked else []
-        at = self._at
+        at = self.at
         return {
             "carry": _file.by_name(on_host(at.carry)),
             "num_residuals": at.plan.num_residuals,
@@ -339,8 +272,8 @@ class Run:
         }
 
     def resume(self, path: Path, version: int, stored: dict[str, Any]) -> None:
-        plan, start = self._at.plan, self.prepared.task.start
-        with self._context():
+        plan, start = self.at.plan, self.prepared.task.start
+        with self.context():
             num_residuals = stored.get("num_residuals", plan.num_residuals)
             sizes = stored.get("constraint_sizes") or plan.constraint_sizes
             plan = _rows.resized(self.prepared, plan, num_residuals, sizes)
@@ -356,12 +289,12 @@ class Run:
             if len(leaves[0])
             >= min(plan.outline.chunk_size, plan.outline.counts[outlook.phase])
         }
-        self._at = _Position(plan, placed, outlook, *best, stored["journal"], chunks)
+        self.at = Position(plan, placed, outlook, *best, stored["journal"], chunks)
         if self.prepared.on_host:
             self.prepared.gaps.missing = stored.get("missing", np.zeros(0, bool))
         self._halted, self.failures = RUNNING, Failures(**stored.get("failures", {}))
-        if self.status == RUNNING and CLOSING in self._at.journal:
-            self._reuse_closing(self._at.journal.pop(CLOSING))
+        if self.status == RUNNING and CLOSING in self.at.journal:
+            self._reuse_closing(self.at.journal.pop(CLOSING))
         self.settle()
 
     def _reuse_closing(self, evaluation: Evaluation) -> None:
@@ -372,4 +305,4 @@ class Run:
         if jax.tree.all(
             jax.tree.map(np.array_equal, self.point(0), self.point(CLOSING))
         ):
-            self._at.journal.setdefault(0, evaluation)
+            self.at.journal.setdefault(0, evaluation)

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 from zoquasar._pytree import Tree
-from zoquasar.drivers.engine._run import CLOSING, Run
+from zoquasar.drivers.engine._rows import CLOSING
+from zoquasar.drivers.engine._run import Run
 from zoquasar.drivers.evaluators._remote import Outcome
 from zoquasar.drivers.task._objective import keywords, read_on_host
 
