@@ -3,7 +3,7 @@
 import importlib
 import importlib.util
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,7 +29,7 @@ class Problem(NamedTuple):
         return float(np.max(np.maximum(lower - values, values - upper), initial=0))
 
 
-def load(numbers: range) -> list[Problem]:
+def load(numbers: Iterable[int]) -> list[Problem]:
     """Those of the numbered problems that have constraints beyond bounds."""
     sys.path[:0] = [str(_SOURCE), str(_SOURCE / "python_problems")]
     names = [f"HS{n}" for n in numbers if importlib.util.find_spec(f"HS{n}")]

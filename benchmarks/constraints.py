@@ -3,11 +3,14 @@
 import argparse
 import contextlib
 import functools
+import itertools
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.optimize
+import tqdm
 from numpy import ndarray as Vector
 
 import zoquasar as zq
@@ -22,15 +25,18 @@ PEERS = {
     "COBYLA": {"tol": 1e-10, "maxiter": 10**6},
     "SLSQP": {"ftol": 1e-14, "maxiter": 10**6},
 }
+SLOW_TO_EVALUATE = range(88, 93)
 SOLVERS = "zoquasar", *PEERS
 
 
 class Spent(Exception):
-    """The budget is used up."""
+    """The budget is used up, or the goal reached."""
 
 
-def visited(solver: str, problem: Problem, noise: float = 0.0) -> list[Vector]:
-    """The points that a solver evaluates, in order."""
+def visited(
+    solver: str, problem: Problem, enough: float = -np.inf, noise: float = 0.0
+) -> list[Vector]:
+    """The points that a solver evaluates, until one is feasible and low enough."""
     budget, points = max(BUDGETS) * (len(problem.start) + 1), []
     rng = np.random.default_rng(0)
 
@@ -38,21 +44,24 @@ def visited(solver: str, problem: Problem, noise: float = 0.0) -> list[Vector]:
         if len(points) == budget:
             raise Spent
         points.append(point := np.array(x))
-        value = problem.objective(point) + noise * rng.normal()
-        return value, problem.constraints(point)
+        value = problem.objective(point)
+        if value <= enough and problem.violation(point) <= VIOLATION:
+            raise Spent
+        return value + noise * rng.normal(), problem.constraints(point)
 
     if solver == "zoquasar":
-        zq.minimize(
-            lambda x: evaluate(*x),
-            problem.start,
-            bounds=problem.bounds,
-            constraints=scipy.optimize.NonlinearConstraint(
-                lambda x, aux: aux, *problem.limits
-            ),
-            has_aux=True,
-            max_evals=budget,
-            jit=False,
-        )
+        with contextlib.suppress(Spent):
+            zq.minimize(
+                lambda x: evaluate(*x),
+                problem.start,
+                bounds=problem.bounds,
+                constraints=scipy.optimize.NonlinearConstraint(
+                    lambda x, aux: aux, *problem.limits
+                ),
+                has_aux=True,
+                max_evals=budget,
+                jit=False,
+            )
         return points
 
     once = functools.cache(evaluate)  # SciPy calls the two functions apart
@@ -93,38 +102,55 @@ def kinked(problem: Problem, best: Vector, unit: float) -> Problem:
     )
 
 
-def solved(problem: Problem) -> dict[tuple[str, str], list[bool]]:
-    """For each kind and solver, whether it got there within each budget."""
-    runs = {("smooth", solver): visited(solver, problem) for solver in SOLVERS}
+def lowest_found(problem: Problem, runs: dict[str, list[Vector]]) -> tuple[float, Any]:
+    """The lowest feasible value and its point; strictly feasible, if there is one."""
     points = [x for run in runs.values() for x in run]
     for violation in (VIOLATION / 1000, VIOLATION):
         found = values(problem, points, violation)
-        if np.isfinite(lowest := np.nanmin(found)):
-            break
-    else:
-        return {(kind, s): [False] * len(BUDGETS) for kind in ACCURACY for s in SOLVERS}
-    unit = max(abs(lowest), 1)
-    creased = kinked(problem, points[np.nanargmin(found)], unit)
-    for solver in SOLVERS:
-        runs["noisy", solver] = visited(solver, problem, NOISE * unit)
-        runs["kinked", solver] = visited(solver, creased)
+        if np.isfinite(np.nanmin(found)):
+            return np.nanmin(found), points[np.nanargmin(found)]
+    return -np.inf, None
 
-    def within_budgets(kind: str, run: list[Vector]) -> list[bool]:
-        found = values(creased if kind == "kinked" else problem, run, VIOLATION)
-        is_near = found <= lowest + ACCURACY[kind] * unit
-        return [is_near[: b * (len(problem.start) + 1)].any() for b in BUDGETS]
 
-    return {key: within_budgets(key[0], run) for key, run in runs.items()}
+def goal(lowest: float, kind: str) -> float:
+    return lowest + ACCURACY[kind] * min(max(abs(lowest), 1), 1e300)
+
+
+def solved(problem: Problem, kinds: list[str]) -> dict[tuple[str, str], list[bool]]:
+    """For each kind and solver, whether it got there within each budget."""
+    runs = {
+        solver: visited(solver, problem) for solver in SOLVERS if solver != "COBYQA"
+    }
+    enough = goal(lowest_found(problem, runs)[0], "smooth")
+    runs["COBYQA"] = visited("COBYQA", problem, enough)  # which takes seconds to finish
+    lowest, best = lowest_found(problem, runs)
+    unit, found = max(abs(lowest), 1), {}
+    for kind, solver in itertools.product(kinds, SOLVERS):
+        run, posed, level = runs[solver], problem, goal(lowest, kind)
+        if kind == "noisy" and best is not None:
+            run = visited(solver, problem, level, NOISE * unit)
+        if kind == "kinked" and best is not None:
+            run = visited(solver, posed := kinked(problem, best, unit), level)
+        is_near = values(posed, run, VIOLATION) <= level
+        ends = [budget * (len(problem.start) + 1) for budget in BUDGETS]
+        found[kind, solver] = [is_near[:end].any() for end in ends]
+    return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--odd", action="store_true", help="the development problems")
     is_odd = parser.parse_args().odd
-    outcomes = [solved(problem) for problem in load(range(2 - is_odd, 120, 2))]
+    chosen = load(n for n in range(2 - is_odd, 120, 2) if n not in SLOW_TO_EVALUATE)
+    outcomes = [
+        solved(problem, ["smooth"] if index % 2 else [*ACCURACY])
+        for index, problem in enumerate(tqdm.tqdm(chosen))
+    ]
 
-    def shares(kind: str, solver: str) -> str:
-        means = np.mean([outcome[kind, solver] for outcome in outcomes], axis=0)
+    def shares(*key: str) -> str:
+        means = np.mean(
+            [outcome[key] for outcome in outcomes if key in outcome], axis=0
+        )
         return " / ".join(f"{mean:.0%}" for mean in means)
 
     rows = [
@@ -132,19 +158,17 @@ def main() -> None:
     ]
     print(f"""## Constraints
 
-The share of the {len(outcomes)} {"odd" if is_odd else "even"}-numbered Hock-Schittkowski problems with constraints that are solved in
-25(n + 1) / 100(n + 1) evaluations. They are CUTEst's, in Gratton and Toint's S2MPJ translation. The
-method was tuned on the odd-numbered ones.
+The share of {len(outcomes)} Hock-Schittkowski problems from CUTEst solved in 25(n + 1) /
+100(n + 1) evaluations. These are the {"odd" if is_odd else "even"}-numbered ones; the
+method was tuned on the odd. Every second one is also run with noise and with kinks.
 
 {table(["solver", *ACCURACY], rows)}
 
-A problem is solved once a point is evaluated that misses no constraint by more than 1e-6, and whose
-true value is within 1e-6 (smooth) or 1e-4 (otherwise) of the lowest that any solver found. The unit is
-that value's magnitude, or 1 if larger. The noise is Gaussian, of 1e-4 units, in the objective alone.
-The kinks are n/2 absolute values of random linear functions, which vanish at the solution.
-
-One evaluation gives the objective and all constraints, and linear ones are not declared. SciPy's solvers
-run with tight tolerances, and revisit points free of charge. Under noise, SLSQP takes differences over 0.01.""")  # noqa: E501
+Solved means that a point was evaluated that misses no constraint by over 1e-6, with a
+true value within 1e-6 (smooth) or 1e-4 of the lowest found, relative to at least 1. The
+noise is 1e-4, in the objective alone. The kinks are n/2 absolute values that vanish at
+the solution. Linear constraints are not declared. SciPy's solvers have tight
+tolerances; under noise, SLSQP takes differences over 0.01.""")
 
 
 if __name__ == "__main__":
