@@ -158,8 +158,8 @@ def main() -> None:
     ]
     print(f"""## Constraints
 
-The share of {len(outcomes)} Hock-Schittkowski problems from CUTEst solved in 25(n + 1) /
-100(n + 1) evaluations. These are the {"odd" if is_odd else "even"}-numbered ones; the
+The share of {len(outcomes)} Hock-Schittkowski problems from CUTEst solved in
+25(n + 1) / 100(n + 1) evaluations. They are {"odd" if is_odd else "even"}-numbered; the
 method was tuned on the odd. Every second one is also run with noise and with kinks.
 
 {table(["solver", *ACCURACY], rows)}
