@@ -5,7 +5,7 @@ import re
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -120,7 +120,10 @@ def test_parameters_that_act_only_as_products_are_named():
 
 @settings(max_examples=40)
 @given(st.integers(0, 10**6))
+@example(3)  # these end within rounding of a wall
+@example(10640)
+@example(10986)
 def test_after_a_success_another_solver_gains_nothing(seed):
     problem = Disguised.of(seed)
-    result = problem.solve(max_evals=1500)
+    result = problem.solve(max_evals=2500)
     assert not (result.success and problem.can_improve(result.x))

@@ -63,7 +63,10 @@ def with_sizing(setup: Setup, state: State, may_grow: Array | bool = False) -> S
 
 
 def with_check(setup: Setup, state: State, rounding: Array) -> State:
-    value, rounding = state.progress.value, rounding + state.noise.size
+    value = state.progress.value
+    # Slopes taken across a wall put the rounding far beyond any that is possible.
+    most = setup.eps**0.6 * xp.maximum(xp.abs(state.first_value), xp.abs(value))
+    rounding = xp.where(most > 0, xp.fmin(rounding, most), rounding) + state.noise.size
     level = rounding * setup.eps**-0.35
     level = xp.maximum(level, tolerance_at(setup, state, value))
     # A metric that has settled knows the curvature along each parameter.
