@@ -2,6 +2,7 @@
 
 import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -127,3 +128,10 @@ def test_after_a_success_another_solver_gains_nothing(seed):
     problem = Disguised.of(seed)
     result = problem.solve(max_evals=2500)
     assert not (result.success and problem.can_improve(result.x))
+
+
+def test_results_with_other_remarks_can_be_stacked():
+    fits = [lambda x: x - 2, lambda x: x.prod(keepdims=True) - [2, 2]]
+    results = [solved(zq.least_squares, fit, [1, 1]) for fit in fits]
+    assert results[0].message != results[1].message
+    assert jax.tree.structure(results[0]) == jax.tree.structure(results[1])

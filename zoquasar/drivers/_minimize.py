@@ -231,7 +231,7 @@ def _solve(
     if not gives_residuals or _checks.is_traced(result):
         return result
     remark = prepared.gaps.remark(has_best=math.isfinite(result.value))
-    return dataclasses.replace(result, _advice=f"{result._advice} {remark}".strip())
+    return dataclasses.replace(result, _remarks=f"{result._remarks} {remark}".strip())
 
 
 def _warn_if_huge(x0: Any) -> None:

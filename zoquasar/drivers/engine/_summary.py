@@ -34,12 +34,11 @@ def result_so_far(run: "Run") -> Result:
         arrays = {"x": x, "value": end.value, "aux": aux, "last_x": result.last_x}
         changes = jax.tree.map(on_device, arrays)
     changes["_failures"] = run.failures.summary()
-    remarks = []
     if end.status:
         changes["_active_bounds"] = active_bounds(run.prepared.task, x)
         remarks = [_blame(run, plan, end), _remarks(run)]
-    advice = " ".join(filter(None, [*remarks, run.prepared.advice]))
-    return tidied(dataclasses.replace(result, **changes), advice)
+        changes["_remarks"] = " ".join(filter(None, remarks))
+    return tidied(dataclasses.replace(result, **changes), run.prepared.advice)
 
 
 def _concluded(run: "Run") -> tuple[Conclusion, Any, Plan]:

@@ -1,7 +1,6 @@
 """What a solve returns."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -45,17 +44,12 @@ _KEPT_FAILING = (
     "The objective kept failing; `x` is the best finite point, or the start if there "
     "was none."
 )
-
-
-@functools.partial(
-    jax.tree_util.register_dataclass,
-    data_fields=[
-        *("x", "value", "aux", "last_x", "num_evals", "num_failed", "num_steps"),
-        *("history", "_status", "violation"),
-    ],
-    meta_fields=["_advice", "_failures"],
-    drop_fields=["_active_bounds"],  # or results that differ in it could not be stacked
+_LEAVES = (
+    *("x", "value", "aux", "last_x", "num_evals", "num_failed", "num_steps"),
+    *("history", "_status", "violation"),
 )
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of a solve. A pytree, so it can leave `jax.jit` and `jax.vmap`.
@@ -86,7 +80,9 @@ class Result:
     _status: Any
     _advice: str = ""
     _failures: tuple[tuple[str, int, str], ...] = ()  # kind, count, the first's words
+    # These two are left out of the pytree, or results that differ could not be stacked.
     _active_bounds: str = ""
+    _remarks: str = ""
     violation: Any = 0.0
 
     @property
@@ -124,7 +120,7 @@ class Result:
             calls = "1 call" if count == 1 else f"{count:,} calls"
             which = "" if count == 1 else "the first: "
             sentences.append(f"{calls} {kind.replace('_', ' ')} ({which}{first}).")
-        return " ".join([*sentences, self._advice]).strip()
+        return " ".join(filter(None, [*sentences, self._remarks, self._advice]))
 
     @property
     def _is_single(self) -> bool:
@@ -176,6 +172,20 @@ def _brief(x: Tree) -> str:
         for path, leaf in jax.tree.leaves_with_path(x)
     ]
     return ", ".join(entries[:6]) + (", …" if len(entries) > 6 else "")
+
+
+def _flatten(result: Result) -> tuple[list[Any], Any]:
+    leaves = [(jax.tree_util.GetAttrKey(n), getattr(result, n)) for n in _LEAVES]
+    return leaves, (result._advice, result._failures)
+
+
+def _unflatten(words: Any, leaves: Any) -> Result:
+    fields = dict(zip(_LEAVES, leaves, strict=True))
+    return Result(**fields, _advice=words[0], _failures=words[1])
+
+
+# `register_dataclass` cannot leave fields out in JAX 0.8.
+jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
 
 
 def tidied(result: Result, advice: str) -> Result:
