@@ -42,4 +42,5 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
+    if hasattr(jax.monitoring, "unregister_event_duration_listener"):  # not in JAX 0.8
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -46,8 +46,10 @@ def probe(setup: Setup, state: State) -> Request:
         weights = xp.where(
             i[..., None] == count, blend, xp.arange(count) == i[..., None]
         )
-        zeros = xp.zeros((*i.shape, setup.num_coefficients), x.dtype)
-        moves = xp.dynamic_update(zeros, weights * offsets, first, i.ndim)
+        moves = weights * offsets
+        if count < setup.num_coefficients:
+            zeros = xp.zeros((*i.shape, setup.num_coefficients), x.dtype)
+            moves = xp.dynamic_update(zeros, moves, first, i.ndim)
         return x + frame.to_move(moves)
 
     def tell(values: Array) -> State:
