@@ -43,9 +43,9 @@ def check(function, shapes, rank=1, forms=()):
         note = lambda _, equation: seen.add(equation and equation.primitive.name)
         return run_factored(lambda p: function(*p), point, note)
 
-    found, expected = jax.jit(
-        lambda: (jax.vmap(factored)(terms), jax.vmap(function)(*map(jnp.array, probes)))
-    )()
+    # As arguments: JAX 0.8 folds a batched gather of constants wrongly.
+    both = jax.vmap(lambda terms, probes: (factored(terms), function(*probes)))
+    found, expected = jax.jit(both)(terms, probes)
     assert found.dtype == expected.dtype
     tolerance = 1e-10 if found.dtype == np.float64 else 1e-4
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance)
