@@ -1,6 +1,5 @@
 """Evaluations a second: `Global`, compiled, against `cma` on a cheap objective."""
 
-from collections.abc import Callable
 from typing import Any
 
 import cma
@@ -11,7 +10,7 @@ import numpy as np
 import zoquasar as zq
 from benchmarks._timing import race, table
 
-SIZES = (5, 20)
+SIZE = 10
 BUDGET = 2000  # evaluations for each dimension
 
 
@@ -31,32 +30,35 @@ def _cma(start: np.ndarray) -> None:
         options["popsize"] = 2 * search.popsize
 
 
-def _ours(start: Any) -> Callable[[], Any]:
-    options = {"bounds": (-5, 5), "max_evals": BUDGET * len(start)}
-    return lambda: zq.minimize(_rastrigin, start, method=zq.methods.Global(), **options)
-
-
-def _row(n: int) -> list[object]:
-    start = np.linspace(2, 4, n)
-    entrants = {"ours": _ours(jnp.asarray(start)), "cma": lambda: _cma(start)}
-    ours, peer = race(entrants, repeats=5).values()
-    rates = (f"{BUDGET * n / timing.seconds:,.0f}" for timing in (ours, peer))
-    ratios = peer.seconds / ours.seconds, peer.first / ours.first
-    return [n, *rates, f"{ratios[0]:.1f}", f"{ratios[1]:.2f}"]
+def _ours(start: Any) -> Any:
+    options = {"bounds": (-5, 5), "max_evals": BUDGET * SIZE}
+    return zq.minimize(_rastrigin, start, method=zq.methods.Global(), **options).value
 
 
 def run() -> str:
     jax.config.update("jax_enable_x64", True)
-    header = ["n", "`Global`", "`cma`", "ratio", "ratio on the first call"]
-    return "\n\n".join(
+    start, compiled = np.linspace(2, 4, SIZE), jax.jit(_ours)
+    entrants = {
+        "`cma`": lambda: _cma(start),
+        "`Global`": lambda: _ours(start),
+        "`Global` under `jax.jit`": lambda: compiled(start),
+    }
+    timings = race(entrants, repeats=3)
+    rows = [
         [
-            "## Speed of a global search",
-            f"Evaluations a second over {BUDGET}n of Rastrigin's function, the median "
-            "of five calls. `Global` starts from a JAX array, and its first call "
-            "compiles. `cma` runs IPOP, with one NumPy call for each generation.",
-            table(header, map(_row, SIZES)),
+            name,
+            f"{timing.first:.1f}",
+            f"{timing.seconds:.2f}",
+            f"{timings['`cma`'].seconds / timing.seconds:.1f}×",
         ]
-    )
+        for name, timing in timings.items()
+    ]
+    return f"""## Speed of a global search
+
+{BUDGET * SIZE:,} evaluations of Rastrigin's function at n = {SIZE}. `cma` runs IPOP,
+with one NumPy call for each generation.
+
+{table(["", "first, s", "later, s", "later speed"], rows)}"""
 
 
 if __name__ == "__main__":

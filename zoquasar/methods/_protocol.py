@@ -141,6 +141,7 @@ class Method(abc.ABC):
     # beside its work on long arrays. Both in seconds; the clock is never read.
     numpy_allowance: ClassVar[float] = 1.5
     numpy_step_cost: ClassVar[float] = 1e-3
+    allowance_if_fused: ClassVar[float] = 1.0  # a share, with a cheap JAX objective
 
     def _for_residuals(self) -> "Method":
         """The method that `least_squares` runs when it is given this one."""

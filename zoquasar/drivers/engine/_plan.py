@@ -109,4 +109,5 @@ class Plan:
             seconds *= _PROJECTING
         if batch_seconds > 10 * seconds:  # compiling the method would never pay
             return math.inf
-        return task.method_type.numpy_allowance // seconds
+        share = task.method_type.allowance_if_fused if self.fuses else 1
+        return share * task.method_type.numpy_allowance // seconds

@@ -12,7 +12,7 @@ from functools import partial
 from zoquasar.methods._global._descend import descend, duel
 from zoquasar.methods._global._explore import explore
 from zoquasar.methods._global._region import Region
-from zoquasar.methods._global._state import DUEL, FIRST_LOCAL, Setup, State
+from zoquasar.methods._global._state import DUEL, Setup, State
 from zoquasar.methods._protocol import Machine, Method, Space
 
 
@@ -20,11 +20,10 @@ def machine(space: Space, local: Method, batch_size: int) -> Machine:
     setup = Setup(space, Region.of(space), local, batch_size)
     first = local._build(space)
     local_phases = [partial(descend, setup, k) for k in range(len(first.phases))]
-    rare = [FIRST_LOCAL + phase for phase in first.rare_phases]
     return Machine(
         init=partial(State.at_start, setup),
         phases=[partial(explore, setup), partial(duel, setup), *local_phases],
-        rare_phases=rare if space.keyed else [DUEL, *rare],
+        rare_phases=[] if space.keyed else [DUEL],  # each descent measures and surveys
         remarks=_remarks,
     )
 

@@ -50,8 +50,10 @@ class Global(Method):
 
     on_vectors: ClassVar[bool] = True
     explores: ClassVar[bool] = True
-    # Searches are long, and each pays for its steps on NumPy, even once compiled.
-    numpy_allowance: ClassVar[float] = 0.3
+    numpy_allowance: ClassVar[float] = 10.0
+    numpy_step_cost: ClassVar[float] = 3e-3
+    # Fused, a search is 50 times faster, and every one pays for its steps on NumPy.
+    allowance_if_fused: ClassVar[float] = 0.025
 
     def __post_init__(self) -> None:
         if self.batch_size is not None:
