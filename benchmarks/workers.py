@@ -20,7 +20,7 @@ import zoquasar as zq
 from benchmarks._timing import table
 
 SLEEP = 0.05  # seconds for each call of the speed-up's objective
-SIZE, BUDGET, KILLS, TIMEOUT = 32, 5000, 5, 0.2
+SIZE, BUDGET, KILLS, TIMEOUT = 20, 5000, 5, 0.2
 
 
 def valley(x: np.ndarray) -> np.ndarray:

@@ -61,7 +61,12 @@ def _of_equation(equation: Any) -> float:
     if name == "cond":
         return min(inner)
     if inner and not name.startswith("scatter"):
-        rounds = _ROUNDS_OF_WHILE if name == "while" else parameters.get("length", 1)
+        rounds = parameters.get("length", 1)
+        if name == "while":
+            # A loop round a scan is mostly a rare fallback, as in `linear_loss`.
+            body = parameters["body_jaxpr"].eqns
+            has_scan = any(step.primitive.name == "scan" for step in body)
+            rounds = 1 if has_scan else _ROUNDS_OF_WHILE
         return rounds * sum(inner)
     inputs, outputs = (
         [math.prod(getattr(var.aval, "shape", ())) for var in variables]
