@@ -129,9 +129,10 @@ def soak() -> list[tuple[str, object]]:
     excess = collections.Counter(call[0] for life in lives for call in life) - wanted
     ages = [
         killed - float(ended)
-        for life, killed in zip(lives, kills, strict=False)
+        for life, following, killed in zip(lives, lives[1:], kills, strict=False)
+        for again in [{call[0] for call in following}]
         for name, ended, _ in life
-        if excess[name] and wanted[name] == 1
+        if name in again and wanted[name] == 1
     ]
     kinds = ", ".join(f"{count} {kind}" for kind, count in failures.items() if count)
     return [
