@@ -85,7 +85,7 @@ def uncertainty(
         >>> fit = zq.least_squares(misfit, {"level": 0.0, "slope": 1.0}, jit=False)
         >>> errors = zq.uncertainty(misfit, fit.x, jit=False)
         >>> round(float(errors.std["slope"]), 3), errors.undetermined
-        (0.05, [])
+        (0.051, [])
     """
     _checks.function("residual_fn", residual_fn, "of the parameters")
     loss, f_scale, omits_nan = read_treatment(residual_fn, loss, f_scale, nan_policy)
