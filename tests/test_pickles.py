@@ -53,7 +53,8 @@ def test_a_sample_is_whole_and_can_be_pickled_again(name, user):
 
 def test_a_sample_loads_before_zoquasar_is_imported():
     path = SAMPLES / "pickles-0.1.0" / "linear-model.pkl"
-    code = "import pickle, sys; print(pickle.load(sys.stdin.buffer)[0].poles.round(1))"
+    code = "import pickle, sys; model = pickle.load(sys.stdin.buffer)[0]; "
+    code += "print(model.poles.real.round(1))"
     printed = subprocess.check_output(
         [sys.executable, "-c", code], input=path.read_bytes(), cwd=SAMPLES.parents[1]
     )

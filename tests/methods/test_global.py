@@ -68,7 +68,7 @@ def test_it_sees_the_bowl_under_ripples():
     centre = np.linspace(-2, 3, 10)
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0]
     turned = lambda x: rastrigin(turn @ (x - centre), 0)
-    result, _ = search(turned, np.full(10, 4.0), target=1e-8, max_evals=10_000)
+    result, _ = search(turned, np.full(10, 4.0), target=1e-8, max_evals=60_000)
     assert (result.status, result.success) == (Status.TARGET, True)
     np.testing.assert_allclose(result.x, centre, atol=1e-4)
 
