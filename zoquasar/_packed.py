@@ -6,6 +6,7 @@ cost more time, to compile and to run, than a cheap objective does.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -24,10 +25,12 @@ class Packed:
     structure: Any = dataclasses.field(metadata={"static": True})
     # For each leaf, the type of a scalar, or None for an array.
     types: tuple[str | None, ...] = dataclasses.field(metadata={"static": True})
+    # The type and shape of each array, if they follow the scalars in the vectors.
+    joined: tuple[Any, ...] = dataclasses.field(default=(), metadata={"static": True})
 
 
-def pack(tree: Any) -> Packed:
-    """Works on NumPy arrays too."""
+def pack(tree: Any, join: bool = False) -> Packed:
+    """With `join`, the arrays go into the vectors as well. Works on NumPy arrays too."""
     leaves, structure = jax.tree.flatten(tree)
     types = tuple(leaf.dtype.name if leaf.ndim == 0 else None for leaf in leaves)
     groups: dict[str | None, list[jax.Array]] = {None: []}
@@ -35,13 +38,28 @@ def pack(tree: Any) -> Packed:
         groups.setdefault(_stored_as(name), []).append(leaf)
     arrays = groups.pop(None)
     vectors = {str(name): _stack(group, name) for name, group in groups.items()}
-    return Packed(arrays, vectors, structure, types)
+    if not join:
+        return Packed(arrays, vectors, structure, types)
+    on: Any = jnp if isinstance(leaves[0], jax.Array) else np
+    joined = tuple((array.dtype.name, array.shape) for array in arrays)
+    parts = {name: [vector] for name, vector in vectors.items()}
+    for array in arrays:
+        name = _stored_as(array.dtype.name)
+        parts.setdefault(name, []).append(array.ravel().astype(name))
+    vectors = {name: on.concatenate(group) for name, group in parts.items()}
+    return Packed([], vectors, structure, types, joined)
 
 
 def unpack(packed: Packed) -> Any:
     """Works on NumPy arrays too."""
-    arrays = iter(packed.arrays)
-    scalars = {name: iter(vector) for name, vector in packed.vectors.items()}
+    cut, vectors = [], dict(packed.vectors)
+    for dtype, shape in reversed(packed.joined):
+        vector = vectors[_stored_as(dtype)]
+        first = len(vector) - math.prod(shape)
+        vectors[_stored_as(dtype)] = vector[:first]
+        cut.append(vector[first:].reshape(shape).astype(dtype))
+    arrays = iter(packed.arrays or reversed(cut))
+    scalars = {name: iter(vector) for name, vector in vectors.items()}
     return packed.structure.unflatten(
         next(arrays) if name is None else next(scalars[_stored_as(name)]).astype(name)
         for name in packed.types

@@ -23,6 +23,7 @@ from zoquasar._arrays import on_jax, xp
 _IDLE_PARAMETERS = frozenset(
     {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy", "computation"}
 )
+_HOLD_NOTHING = (type, jax.sharding.Mesh)  # though they can be called
 _MANY_BYTES = 2**20
 
 
@@ -136,7 +137,8 @@ class _Reader:
         lines: list[Hashable] = [define(jaxpr.constvars), define(jaxpr.invars)]
         for equation in jaxpr.eqns:
             parameters = tuple(
-                (name, self._parameter(value))
+                # A batching rule, such as a rollout's, is handed its data.
+                (name, value if name == "rule" else self._parameter(value))
                 for name, value in equation.params.items()
                 if name not in _IDLE_PARAMETERS or _has_jaxpr(value)
             )
@@ -155,7 +157,7 @@ class _Reader:
             return tuple(map(self._parameter, value))
         if isinstance(value, float | np.ndarray | jax.Array):
             return self._array(value)
-        self.holds_functions |= callable(value) and not isinstance(value, type)
+        self.holds_functions |= callable(value) and not isinstance(value, _HOLD_NOTHING)
         try:
             hash(value)
         except TypeError:

@@ -31,8 +31,7 @@ def test_one_key_gives_the_same_iterates_through_every_face(transform, method):
         return jnp.cos(p["a"]).sum() + (p["b"] - jax.random.normal(key)) ** 2
 
     x0 = {"a": jnp.array([0.5, 1.0, 2.0]), "b": jnp.array(1.0)}
-    # On an int32 count optax computes in float32, which programs round differently.
-    rate = lambda count: optax.linear_schedule(0.3, 0.1, 10)(jnp.float64(count))
+    rate = optax.linear_schedule(0.3, 0.1, 10)
     ball = zq.constraints.l2_ball(3.0)
     oracle = {"num_directions": 3, "difference": "central", "smoothing": 1e-3}
     opt = transform(rate, projection=ball, key=5, **oracle)

@@ -19,6 +19,7 @@ from zoquasar.oracle._objective import (
 from zoquasar.oracle._options import (
     OracleOptions,
     ScalarOrSchedule,
+    as_count,
     at_step,
     check_evaluation,
     lost_update_advice,
@@ -34,6 +35,7 @@ __all__ = [
     "Probes",
     "ScalarOrSchedule",
     "as_scalar",
+    "as_count",
     "at_step",
     "check_evaluation",
     "check_scalar",

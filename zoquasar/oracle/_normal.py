@@ -5,7 +5,7 @@ log₂(1 - v²). Both that function and the logarithm are least-squares polynomi
 which is twice as fast on a CPU as `lax.erf_inv`. The relative error is under 1e-4.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -36,28 +36,35 @@ _RATIO = (
 
 
 def normal(bits: jax.Array, dtype: Any) -> jax.Array:
-    """The polynomials are computed in `dtype`.
-
-    Whether a product and a sum round once or twice differs from program to program. In
-    float32 that would show, at 1e-8, in iterates of float64.
-    """
+    """The numbers have the precision of float32, whatever `dtype` is."""
     # Odd multiples of 2⁻²⁴ are exact in float32, symmetric, and never ±1.
     odd = (xp.bitcast(bits, xp.int32) >> 7) | 1
     v = odd.astype(xp.float32) * 2.0**-24
-    ratio = _polynomial(_RATIO, _log2((1 - v) * (1 + v), dtype) * (1 / 11.5) + 1)
+    word = xp.bitcast((1 - v) * (1 + v), xp.int32)
+
+    def times(a: Any, b: Any) -> jax.Array:
+        """A product that XLA does not fuse with a sum, thanks to a zero it cannot see.
+
+        Fused, the two round once. That happens in some programs and never on NumPy, and
+        the difference would show, at 1e-8, in iterates of float64.
+        """
+        if xp.is_numpy or dtype != xp.float64:
+            return a * b
+        return xp.bitcast(xp.bitcast(a * b, xp.int32) | word >> 31, xp.float32)
+
+    exponent = ((word >> 23) - 127).astype(xp.float32)
+    mantissa = xp.bitcast(word & 0x7FFFFF | 0x3F800000, xp.float32)
+    log2 = exponent + _polynomial(_LOG2, mantissa - 1.5, times)
+    ratio = _polynomial(_RATIO, times(log2, 1 / 11.5) + 1, times)
     # XLA does not repeat a division, so all who need these numbers share one draw.
-    return v.astype(dtype) / ratio
+    return (v / ratio).astype(dtype)
 
 
-def _log2(x: jax.Array, dtype: Any) -> jax.Array:
-    bits = xp.bitcast(x, xp.int32)
-    exponent = ((bits >> 23) - 127).astype(dtype)
-    mantissa = xp.bitcast(bits & 0x7FFFFF | 0x3F800000, xp.float32)
-    return exponent + _polynomial(_LOG2, (mantissa - 1.5).astype(dtype))
-
-
-def _polynomial(coefficients: Sequence[float], x: jax.Array) -> jax.Array:
-    total = coefficients[-1] * x + coefficients[-2]
-    for coefficient in coefficients[-3::-1]:
-        total = total * x + coefficient
-    return total
+def _polynomial(
+    terms: Sequence[Any], x: jax.Array, times: Callable[[Any, Any], jax.Array]
+) -> jax.Array:
+    """By Estrin's scheme, whose products need not wait for each other."""
+    while len(terms) > 1:
+        pairs = [a + times(b, x) for a, b in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = [*pairs, *terms[2 * len(pairs) :]], x * x
+    return terms[0]

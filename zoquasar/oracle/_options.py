@@ -61,7 +61,18 @@ def check_evaluation(chunk_size: Any, mesh: Any) -> None:
 
 def at_step(setting: ScalarOrSchedule, step: Any, dtype: Any) -> jax.Array:
     """The value of a number or a schedule."""
-    return xp.asarray(setting(step) if callable(setting) else setting, dtype)
+    if callable(setting):
+        setting = setting(as_count(step, dtype))
+    return xp.asarray(setting, dtype)
+
+
+def as_count(step: Any, dtype: Any) -> jax.Array:
+    """A step's number, as a schedule is given it.
+
+    From an int32, a schedule computes in float32. Programs round that differently, and
+    the difference would show, at 1e-8, in iterates of float64.
+    """
+    return step.astype(xp.int64) if dtype == xp.float64 else step
 
 
 def rounding_advice(options: OracleOptions, params: Any, mask: Any) -> str:

@@ -24,6 +24,7 @@ from zoquasar.drivers.evaluators._cost import DEAR_BATCH, seconds_for
 from zoquasar.drivers.task._task import Untraced
 
 _MAX_NUMPY_SIZE = 2**14
+_MAX_JOINED_SIZE = 2**13
 # Rough seconds for each entry: of a batch's points and of the state on NumPy, and of a
 # batch's points when compiled.
 _NUMPY_POINT, _NUMPY_STATE, _COMPILED_POINT = 1e-7, 5e-8, 2e-9
@@ -79,7 +80,8 @@ class Plan:
 
     @functools.cached_property
     def _compiled(self) -> Compiled:
-        return Compiled(self._job)
+        # Each array that leaves a program costs as much as copying thousands of numbers.
+        return Compiled(self._job, join=_pytree.size(self.start) < _MAX_JOINED_SIZE)
 
     @functools.cached_property
     def stretch(self) -> Callable[..., Any]:

@@ -37,8 +37,8 @@ def on_host(carry: Carry | Packed) -> Carry:
     return unpack(jax.device_get(carry)) if isinstance(carry, Packed) else carry
 
 
-def packed(carry: Carry | Packed) -> Packed:
-    return carry if isinstance(carry, Packed) else pack(carry)
+def packed(carry: Carry | Packed, join: bool = False) -> Packed:
+    return carry if isinstance(carry, Packed) else pack(carry, join)
 
 
 class OnNumPy:
@@ -105,36 +105,36 @@ def _as_type(leaf: Any, dtype: np.dtype) -> Any:
 class Compiled:
     """Compiles for seconds, once for each shape of problem, whatever the objective."""
 
-    def __init__(self, job: Job) -> None:
-        self._job = with_data_on_device(job)
+    def __init__(self, job: Job, join: bool = False) -> None:
+        self._job, self._join = with_data_on_device(job), join
         self._programs: dict[Any, Callable[..., Any]] = {}
 
     @functools.cached_property
     def start(self) -> tuple[Packed, Outline]:
-        carry, outline = self._program(_begin)()
+        carry, outline = bind(_begin, (self._job,))()
         self._job = self._job._replace(outline=outline)
         return carry, outline
 
     def outlook(self, carry: Carry | Packed) -> Outlook:
-        return read_outlook(self._program(_outlook)(packed(carry)))
+        return read_outlook(self._run(carry, (_outlook,)))
 
     def points(
         self, carry: Carry | Packed, phase: int, first: int, rows: int
     ) -> Points:
-        points = self._program(_points, phase, rows)(packed(carry), np.int32(first))
+        points = self._run(carry, (_points, phase, rows), np.int32(first))
         return [np.asarray(leaf) for leaf in jax.tree.leaves(points)]
 
     def tell(self, carry: Carry | Packed, phase: int, outputs: np.ndarray) -> Told:
-        carry, vector, points = self._program(_tell, phase)(packed(carry), outputs)
+        carry, vector, points = self._run(carry, (_tell, phase), outputs)
         return Told(carry, read_outlook(vector), points and [*map(np.asarray, points)])
 
     def last_x(self, carry: Carry | Packed) -> Tree:
-        return self._program(_last_x)(packed(carry))
+        return self._run(carry, (_last_x,))
 
-    def _program(self, *key: Any) -> Callable[..., Any]:
+    def _run(self, carry: Carry | Packed, key: tuple[Any, ...], *args: Any) -> Any:
         if key not in self._programs:
             self._programs[key] = bind(key[0], (self._job, *key[1:]))
-        return self._programs[key]
+        return self._programs[key](packed(carry, self._join), *args)
 
 
 def _begin(fixed: tuple[Job]) -> tuple[Packed, Outline]:
@@ -157,7 +157,7 @@ def _tell(fixed: tuple[Job, int], before: Packed, outputs: jax.Array) -> Any:
     solve, carry = Solve(job), unpack(before)
     carry, winner = solve.tell(carry, solve.ask(carry, phase), outputs)
     outlook = solve.outlook(carry, winner)
-    return pack(carry), outlook, _next_points(solve, carry)
+    return pack(carry, bool(before.joined)), outlook, _next_points(solve, carry)
 
 
 def _next_points(solve: Solve, carry: Carry) -> list[jax.Array] | None:

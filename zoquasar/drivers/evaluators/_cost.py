@@ -18,12 +18,16 @@ DEAR_BATCH = 1e-3  # seconds; beside that, Python and threads cost little
 _SHORTEST_PIECE = 2.5e-4  # seconds
 _SHARED_WORK = 0.25  # of a piece: what each repeats, however few points it has
 
-_BATCH_SECONDS: weakref.WeakKeyDictionary[Graph, dict[int, float]]
-_BATCH_SECONDS = weakref.WeakKeyDictionary()
+# For each graph, and each number of points in a call.
+_SECONDS: weakref.WeakKeyDictionary[Graph, dict[int, float]]
+_SECONDS = weakref.WeakKeyDictionary()
 
 
 def seconds_for(graph: Graph) -> float:
-    return _seconds(graph.jaxpr)
+    known = _SECONDS.setdefault(graph, {})
+    if 1 not in known:
+        known[1] = _seconds(graph.jaxpr)
+    return known[1]
 
 
 def points_in_a_piece(objective: Traced, point: Any, count: int) -> int:
@@ -43,11 +47,11 @@ def points_in_a_piece(objective: Traced, point: Any, count: int) -> int:
 
 
 def _batch_seconds(objective: Traced, point: Any, count: int) -> float:
-    known = _BATCH_SECONDS.setdefault(objective.graph, {})
+    known = _SECONDS.setdefault(objective.graph, {})
     if count not in known:
         points = jax.tree.map(lambda x: np.broadcast_to(x, (count, *x.shape)), point)
         batch = trace(jax.vmap(objective, (0, None)), points, np.int32(0))
-        known[count] = seconds_for(batch.graph)
+        known[count] = _seconds(batch.graph.jaxpr)
     return known[count]
 
 

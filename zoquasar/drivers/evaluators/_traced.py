@@ -32,7 +32,6 @@ class OnCores:
         self._one, self._many = bind(_one, objective), bind(_many, objective)
         self._seconds = seconds_for(objective.graph)
         self._rows: dict[int, int] = {}  # in a piece, for each size of batch
-        self._compiled: set[int] = set()
         # JAX's settings can belong to a thread.
         self._float64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         self._threads = ThreadPoolExecutor(num_cores(), "zoquasar")
@@ -54,12 +53,11 @@ class OnCores:
         for piece in pieces:
             program = self._many if piece[1:] else self._one
             points = run.points(piece) if piece[1:] else run.point(piece[0])
-            if shared and len(piece) in self._compiled:  # or each thread would compile
+            if shared:
                 future = self._threads.submit(self._in_thread, program, points, step)
                 pending.append((piece, future))
             else:
                 _record(run, piece, program(points, step))
-                self._compiled.add(len(piece))
         for piece, future in pending:
             _record(run, piece, future.result())
         carry_on()

@@ -14,7 +14,7 @@ from zoquasar.drivers.task._gaps import Gaps
 from zoquasar.drivers.task._objective import Objective, traced_objective
 from zoquasar.drivers.task._space import with_feasible_start
 from zoquasar.drivers.task._task import Task, Untraced, make_task
-from zoquasar.oracle import OracleOptions, rounding_advice
+from zoquasar.oracle import OracleOptions, as_count, rounding_advice
 
 if TYPE_CHECKING:
     from zoquasar.drivers.task._constraints import Constraints, Layout
@@ -90,7 +90,7 @@ def prepare(
             if functions:
                 traced, layout = functions.traced_with(traced, task.start)
             dtype = _pytree.working_dtype((task.start, traced.graph.outputs[0]))
-        step, rate = np.int32(0), np.zeros((), dtype)
+        step, rate = as_count(np.int32(0), dtype), np.zeros((), dtype)
         examples = {"prox": (task.start, rate), **dict.fromkeys(_SCHEDULES, (step,))}
         settings = dict(task.settings)
         for name in settings.keys() & examples.keys():

@@ -1,5 +1,6 @@
 """The probes of one step: where they go, and what their values say."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -114,8 +115,8 @@ class Stencil(NamedTuple):
 
     def _probe(self, index: Array, sign: Array) -> Array:
         along = self.metric.rows[index % self.num_rows]
-        if self.setup.has_fresh:
-            is_fresh = (index >= self.num_rows) & (self.num_directions > self.num_rows)
+        is_fresh = (index >= self.num_rows) & (self.num_directions > self.num_rows)
+        if xp.any(is_fresh) if xp.is_numpy else self.setup.has_fresh:
             along = xp.where(
                 is_fresh[..., None], self.metric.spread * self._random(index), along
             )
@@ -238,8 +239,13 @@ class Stencil(NamedTuple):
             self.setup.space.lower is not None or self.setup.space.has_projection
         )
 
+        @functools.cache
+        def drawn_together() -> Array:  # on NumPy, that takes as long as one does
+            return self._random(first + xp.arange(last, dtype=xp.int32))
+
         def add(i: Array, sums: Any) -> Any:
-            along, weight = self._random(first + i), slopes[i]
+            along = drawn_together()[i] if xp.is_numpy else self._random(first + i)
+            weight = slopes[i]
             if constrained:
                 weight -= self.metric.spread * dot(along, pressure)
             return sums[0] + weight * along, sums[1] + weight * slopes[i]
