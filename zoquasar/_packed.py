@@ -30,7 +30,7 @@ class Packed:
 
 
 def pack(tree: Any, join: bool = False) -> Packed:
-    """With `join`, the arrays go into the vectors as well. Works on NumPy arrays too."""
+    """With `join`, the vectors hold the arrays as well. Works on NumPy arrays too."""
     leaves, structure = jax.tree.flatten(tree)
     types = tuple(leaf.dtype.name if leaf.ndim == 0 else None for leaf in leaves)
     groups: dict[str | None, list[jax.Array]] = {None: []}

@@ -15,6 +15,8 @@ import numpy as np
 from zoquasar import _pytree
 from zoquasar._arrays import on_jax
 
+Options = tuple[tuple[str, Any], ...]
+
 
 class Code:
     """A user's computation, in the static part of a tree."""
@@ -43,12 +45,17 @@ def split(tree: Any) -> tuple[list[Any], Skeleton]:
     return data, Skeleton(structure, settings)
 
 
-def bind(function: Callable[..., Any], tree: Any) -> Callable[..., Any]:
-    """A compiled `functools.partial(function, tree)`."""
+def bind(
+    function: Callable[..., Any], tree: Any, options: Options = ()
+) -> Callable[..., Any]:
+    """A compiled `functools.partial(function, tree)`.
+
+    XLA's `options` come and go, so those that it does not know are left out.
+    """
     data, skeleton = split(tree)
     codes = tuple(_codes_in(skeleton.structure))
     shelves = _few_shelves if any(code.holds_data for code in codes) else _shelves
-    return functools.partial(shelves(codes)(function, skeleton), data)
+    return functools.partial(shelves(codes)(function, skeleton, options), data)
 
 
 def on_device(leaf: Any) -> Any:
@@ -83,13 +90,24 @@ def _codes_in(structure: Any) -> Iterator[Code]:
         yield from _codes_in(child)
 
 
-def _jitted(function: Callable[..., Any], skeleton: Skeleton) -> Callable[..., Any]:
+def _jitted(
+    function: Callable[..., Any], skeleton: Skeleton, options: Options
+) -> Callable[..., Any]:
     def call(data: list[Any], *args: Any) -> Any:
         with on_jax(), on_mesh_of((data, args)):
             return function(skeleton.filled(data), *args)
 
     call.__name__ = function.__name__
-    return jax.jit(call)
+    return jax.jit(call, compiler_options=dict(filter(_is_known, options)))
+
+
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def _new_shelf(codes: tuple[Code, ...]) -> Callable[..., Any]:

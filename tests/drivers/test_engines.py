@@ -12,7 +12,10 @@ import pytest
 
 import zoquasar as zq
 from zoquasar._arrays import on_numpy
+from zoquasar._programs import bind
+from zoquasar._tracing import trace
 from zoquasar.drivers.evaluators import _traced
+from zoquasar.drivers.evaluators._cost import seconds_for
 from zoquasar.oracle import direction, key_data
 from zoquasar.oracle._directions import KINDS
 
@@ -41,8 +44,9 @@ def test_directions_are_the_same_in_any_program(kind):
     draw = functools.partial(direction, kind, like, key_data(5), 7)
     with on_numpy():
         expected = draw(np.arange(70))
-    for compiled in (jax.jit(jax.vmap(draw)), jax.jit(lambda i: jax.lax.map(draw, i))):
-        found = compiled(np.arange(70))
+    optimised = {"xla_backend_optimization_level": 3}
+    for program in (jax.vmap(draw), lambda i: jax.lax.map(draw, i)):
+        found = jax.jit(program, compiler_options=optimised)(np.arange(70))
         jax.tree.map(
             functools.partial(np.testing.assert_allclose, atol=1e-13), found, expected
         )
@@ -62,6 +66,7 @@ def test_a_change_of_engine_changes_nothing_but_rounding(
     method, jit, monkeypatch, tmp_path, compilations
 ):
     solve = functools.partial(zq.minimize, valley, X0, method=method, jit=jit, tol=1e-9)
+    monkeypatch.setattr(type(method), "allowance_if_fused", 1)
     on_numpy_alone = solve(max_steps=8)
     monkeypatch.setattr(type(method), "numpy_allowance", 5 * method.numpy_step_cost)
     compilations.clear()
@@ -130,3 +135,18 @@ def test_narrow_types_are_kept_on_numpy(dtype, method, float32):
     result = zq.minimize(loss, jnp.ones(3, dtype), method=method, max_steps=40)
     assert (result.x.dtype, result.last_x.dtype) == (dtype, dtype)
     np.testing.assert_allclose(result.x.astype("float32"), 2, atol=0.3)
+
+
+def test_a_loop_round_a_scan_counts_as_long_unless_it_is_a_fallback():
+    def body(carry):
+        return jax.lax.scan(lambda x, _: (x / 2, None), carry[0], length=50)[0], True
+
+    def seconds(goes_on):
+        loop = lambda x: jax.lax.while_loop(goes_on, body, (x, x[0] < 0))[0]
+        return seconds_for(trace(loop, X0).graph)
+
+    assert seconds(lambda carry: carry[0][0] > 1) > 10 * seconds(lambda c: ~c[1])
+
+
+def test_a_compiler_option_that_xla_does_not_know_is_left_out():
+    assert bind(jnp.square, 3.0, (("xla_no_such_option", True),))() == 9

@@ -122,6 +122,16 @@ def test_a_new_closure_compiles_nothing_and_its_data_is_freed(compilations):
     assert not any(array.shape == (10_000,) for array in jax.live_arrays())
 
 
+def test_several_objectives_keep_their_programs(compilations):
+    def solve_each():
+        for power in range(2, 7):
+            loss = lambda x, power=power: jnp.where(x > 0, x, -x) ** power
+            zq.minimize(loss, 1.0, max_evals=5)
+        return len(compilations)
+
+    assert solve_each() == solve_each()
+
+
 def test_data_that_is_compiled_in_is_kept_for_two_objectives_at_most():
     for level in range(1, 8):
         data = jnp.full(200_001, float(level))
@@ -140,7 +150,7 @@ def test_a_rollout_is_fresh_and_compiles_once(compilations):
     now = types.SimpleNamespace()
 
     def step(gain, state, u):
-        return state, gain * u * now.factor[0]
+        return jnp.clip(state, 0, 1), gain * u * now.factor[0]
 
     loss = zq.systems.rollout_loss(step, np.zeros(4), inputs, 6 * inputs)
     compiled = []

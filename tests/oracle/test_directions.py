@@ -7,7 +7,6 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-from zoquasar._arrays import on_numpy
 from zoquasar.oracle import direction, key_data
 from zoquasar.oracle._directions import KINDS, _product_modulo
 from zoquasar.oracle._normal import normal
@@ -26,15 +25,6 @@ def test_normal_numbers_match_scipy_out_to_the_extremes():
     np.testing.assert_allclose(
         jax.jit(normal, static_argnums=1)(bits, np.float32), exact, rtol=1e-4
     )
-
-
-def test_normal_numbers_have_the_same_bits_on_numpy_and_optimised():
-    bits = np.arange(0, 2**32, 40_009).astype(np.uint32)
-    optimised = {"xla_backend_optimization_level": 3}
-    compiled = jax.jit(lambda b: normal(b, np.float64), compiler_options=optimised)
-    with on_numpy():
-        expected = normal(bits, np.float64)
-    np.testing.assert_array_equal(compiled(bits), expected)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -92,6 +92,7 @@ class ArmijoRM(OracleOptions, Method):
 
     # Its runs are long, and compiled steps take microseconds.
     numpy_allowance: ClassVar[float] = 0.03
+    allowance_if_fused: ClassVar[float] = 0.2
     numpy_step_cost: ClassVar[float] = 1.5e-3
 
     def __post_init__(self) -> None:
@@ -140,9 +141,7 @@ class ArmijoRM(OracleOptions, Method):
                 )
                 return State(progress, watch, search)
 
-            return Request(
-                probes.count, probes.point, tell, probes.num_centres, probes.evaluate
-            )
+            return Request.of(probes, tell)
 
         def try_step(state: State) -> Request:
             x, value, search = state.progress.x, state.progress.value, state.search

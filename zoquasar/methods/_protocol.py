@@ -17,6 +17,7 @@ import jax
 
 from zoquasar._arrays import xp
 from zoquasar._status import RUNNING
+from zoquasar.oracle import Probes
 
 if TYPE_CHECKING:
     from zoquasar.constraints._feasibility import Limits, Standard
@@ -53,7 +54,7 @@ class Request(NamedTuple):
     """A batch of probes, or one trial point."""
 
     count: int  # type: ignore[assignment]  # hides tuple.count
-    # Builds point i, for an int32 i. On vectors, an array of them gives a row each.
+    # Builds point i, for an int32 i. On NumPy, an array of them gives a row each.
     point: Callable[[jax.Array], Point]
     # Takes values of shape (count,), or residuals of shape (count, m), in
     # `Space.dtype`. A failed evaluation is NaN throughout, never infinite. With
@@ -65,6 +66,12 @@ class Request(NamedTuple):
     # `(function, i) -> function(point(i))` for a JAX function, without forming the
     # point. Only a loop that is fused with the objective can use it.
     probe: Callable[[Callable[[Point], Any], jax.Array], Any] | None = None
+
+    @classmethod
+    def of(cls, probes: Probes, tell: Callable[[jax.Array], State]) -> "Request":
+        return cls(
+            probes.count, probes.point, tell, probes.num_centres, probes.evaluate
+        )
 
     @classmethod
     def trial(cls, x: Point, tell: Callable[[jax.Array], State]) -> "Request":

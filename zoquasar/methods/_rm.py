@@ -53,6 +53,7 @@ class RM(OracleOptions, Method):
 
     # Its runs are long, and compiled steps take microseconds.
     numpy_allowance: ClassVar[float] = 0.03
+    allowance_if_fused: ClassVar[float] = 0.2
     numpy_step_cost: ClassVar[float] = 5e-4
 
     def __post_init__(self) -> None:
@@ -111,7 +112,7 @@ class RM(OracleOptions, Method):
                 last_good = _pytree.select(failed, state.last_good, x)
                 return State(progress, watch, last_good, failed_steps, failed)
 
-            return Request(probes.count, probes.point, tell, 1, probes.evaluate)
+            return Request.of(probes, tell)
 
         fuses = self.rank is not None
         return Machine(

@@ -137,7 +137,19 @@ class Probes:
         return self.num_centres + sides * self.oracle.options.num_directions
 
     def point(self, index: jax.Array) -> Tree:
-        return lowrank.formed(self._displaced(index))
+        """On NumPy, an array of indices gives a stack of points."""
+        options = self.oracle.options
+        if not (xp.is_numpy and np.ndim(index)):
+            return lowrank.formed(self._displaced(index))
+        if options.rank is not None or options.precision is not None:
+            return xp.vmap(self.point)(index)
+
+        def stack(leaf: Any, white: Any, mask: Any) -> Any:
+            probe, length = self._along(index.reshape(-1, *[1] * leaf.ndim))
+            moved = _pytree.add_scaled(leaf, length, white)
+            return np.where(mask & (probe >= 0), moved, leaf)
+
+        return jax.tree.map(stack, self.x, self._white(index), self.oracle.masks)
 
     def evaluate(
         self, function: Callable[[Tree], Any], index: jax.Array, *listener: Any
@@ -145,10 +157,14 @@ class Probes:
         """`function(point(index))` in JAX, with no copy of a matrix of low rank."""
         return lowrank.run_factored(function, self._displaced(index), *listener)
 
+    def _along(self, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The probe's number, or -1 for x; and how far along its direction it lies."""
+        probe = index - self.num_centres
+        mirrored = probe >= self.oracle.options.num_directions
+        return probe, xp.where(mirrored, -self.smoothing, self.smoothing)
+
     def _displaced(self, index: jax.Array) -> Tree:
-        oracle, probe = self.oracle, index - self.num_centres
-        mirrored = probe >= oracle.options.num_directions
-        length = xp.where(mirrored, -self.smoothing, self.smoothing)
+        oracle, (probe, length) = self.oracle, self._along(index)
         if oracle.options.rank is not None:
             return self._factored(xp.where(probe < 0, 0, length), self._white(index))
         u = oracle.factor.to_direction(self._white(index))

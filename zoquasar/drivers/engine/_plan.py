@@ -80,7 +80,7 @@ class Plan:
 
     @functools.cached_property
     def _compiled(self) -> Compiled:
-        # Each array that leaves a program costs as much as copying thousands of numbers.
+        # An array that leaves a program costs as much as copying thousands of numbers.
         return Compiled(self._job, join=_pytree.size(self.start) < _MAX_JOINED_SIZE)
 
     @functools.cached_property

@@ -122,7 +122,7 @@ class Solve:
     def points(self, request: Request, first: Any, rows: int) -> Tree:
         """Points from `first` on, stacked. Rows past the end repeat the last point."""
         indices = xp.minimum(first + xp.arange(rows, dtype=xp.int32), request.count - 1)
-        if xp.is_numpy and self.job.task.method_type.on_vectors and request.count > 1:
+        if xp.is_numpy and request.count > 1:
             return self.space.to_user(request.point(indices))
         return xp.vmap(lambda i: self.space.to_user(request.point(i)))(indices)
 

@@ -30,6 +30,14 @@ def seconds_for(graph: Graph) -> float:
     return known[1]
 
 
+def has_loop(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name in ("scan", "while")
+        or any(map(has_loop, inner_jaxprs(equation)))
+        for equation in jaxpr.eqns
+    )
+
+
 def points_in_a_piece(objective: Traced, point: Any, count: int) -> int:
     """How many of `count` points one call should take.
 
@@ -59,6 +67,12 @@ def _seconds(jaxpr: Any) -> float:
     return sum(map(_of_equation, jaxpr.eqns))
 
 
+def _is_fallback(cond_jaxpr: Any, body_jaxpr: Any, **_: Any) -> bool:
+    """A scan that runs only while a flag is down, as in `linear_loss`."""
+    test, body = ([e.primitive.name for e in j.eqns] for j in (cond_jaxpr, body_jaxpr))
+    return test == ["not"] and "scan" in body
+
+
 def _of_equation(equation: Any) -> float:
     name, parameters = equation.primitive.name, equation.params
     inner = [*map(_seconds, inner_jaxprs(equation))]
@@ -67,10 +81,7 @@ def _of_equation(equation: Any) -> float:
     if inner and not name.startswith("scatter"):
         rounds = parameters.get("length", 1)
         if name == "while":
-            # A loop round a scan is mostly a rare fallback, as in `linear_loss`.
-            body = parameters["body_jaxpr"].eqns
-            has_scan = any(step.primitive.name == "scan" for step in body)
-            rounds = 1 if has_scan else _ROUNDS_OF_WHILE
+            rounds = 1 if _is_fallback(**parameters) else _ROUNDS_OF_WHILE
         return rounds * sum(inner)
     inputs, outputs = (
         [math.prod(getattr(var.aval, "shape", ())) for var in variables]

@@ -16,7 +16,20 @@ from zoquasar._programs import bind
 from zoquasar._pytree import Tree
 from zoquasar._tracing import Traced
 from zoquasar.drivers.engine._run import Run
-from zoquasar.drivers.evaluators._cost import DEAR_BATCH, points_in_a_piece, seconds_for
+from zoquasar.drivers.evaluators._cost import (
+    DEAR_BATCH,
+    has_loop,
+    points_in_a_piece,
+    seconds_for,
+)
+
+# In each turn of a loop, XLA would copy the state, and hand parts of an operation to
+# threads that are busy with other pieces.
+_FOR_LOOPS = (
+    ("xla_cpu_copy_insertion_use_region_analysis", True),
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+)
+_LONG_ENOUGH = 1e-4  # seconds for a point
 
 
 def num_cores() -> int:
@@ -29,8 +42,10 @@ def num_cores() -> int:
 class OnCores:
     def __init__(self, objective: Traced) -> None:
         self._objective = objective
-        self._one, self._many = bind(_one, objective), bind(_many, objective)
         self._seconds = seconds_for(objective.graph)
+        is_rollout = self._seconds > _LONG_ENOUGH and has_loop(objective.graph.jaxpr)
+        options = _FOR_LOOPS if is_rollout else ()
+        self._one, self._many = (bind(f, objective, options) for f in (_one, _many))
         self._rows: dict[int, int] = {}  # in a piece, for each size of batch
         # JAX's settings can belong to a thread.
         self._float64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]

@@ -25,7 +25,7 @@ from zoquasar.systems._simulation._batching import call_in_turns
 # Of samples times inputs: the most for many outputs, and for one.
 _SMALL_TRIANGLE, _LARGEST_TRIANGLE = 1024, 4096
 _MAX_COMPRESSION_FLOPS = 1e11  # a few seconds
-_PANEL_WIDTH = 128
+_PANEL_WIDTH, _MAX_PANELS = 128, 8
 _TURNS_FROM = 2**15  # samples, from which the FFTs of many probes outgrow the cache
 
 
@@ -139,7 +139,8 @@ class _Compressed:
     def of(cls, triangle: Triangle, num_scored: int) -> "_Compressed":
         factor, target, floor = (part / np.sqrt(num_scored) for part in triangle)
         size = target.shape[1]
-        edges = np.linspace(0, size, -(-size // _PANEL_WIDTH) + 1).astype(int)
+        count = min(-(-size // _PANEL_WIDTH), _MAX_PANELS)
+        edges = np.linspace(0, size, count + 1).astype(int)
         panels = [as_array(factor[:, a:, a:b]) for a, b in itertools.pairwise(edges)]
         return cls(panels, as_array(target), as_array(floor))
 
