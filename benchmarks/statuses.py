@@ -6,7 +6,7 @@ import zoquasar as zq
 from benchmarks._disguised import Disguised
 from benchmarks._timing import table
 
-SEEDS = range(20_000, 21_000)  # development used lower ones
+SEEDS = range(30_000, 31_000)  # development used lower ones
 
 
 def run() -> str:

@@ -124,6 +124,7 @@ def test_parameters_that_act_only_as_products_are_named():
 @example(3)  # these end within rounding of a wall
 @example(10640)
 @example(10986)
+@example(20820)  # a search passes over a lower valley
 def test_after_a_success_another_solver_gains_nothing(seed):
     problem = Disguised.of(seed)
     result = problem.solve(max_evals=2500)

@@ -50,6 +50,11 @@ def move(setup: Setup, state: State) -> State:
 
     outcome = _outcome(setup, state, best, value, norm(step), count)
     course, status, futile = state.course.after(outcome)
+    returns = (status == Status.CONVERGED) & _has_passed_lower(setup, state, value)
+    course = select(returns, Course.wide(setup), course)
+    status = xp.where(returns, RUNNING, status)
+    lowest = state.lowest_point, state.lowest_value
+    new_x, value = select(returns, lowest, (new_x, value))
     far = xp.any(xp.abs(new_x) * xp.finfo(space.dtype).eps ** 2 > state.largest_sizes)
     diverges = outcome.gained & (far | (value < -(setup.highest**0.9)))
 
@@ -66,7 +71,7 @@ def move(setup: Setup, state: State) -> State:
     overshot = is_first & (outcome.share < _OVERSHOT) & ~outcome.flat & ~checks
     resizes = overshot | feeble
     # What misled the narrow probes has misled the metric too.
-    forgets = course.is_wide & ~was_wide & ~outcome.drowned & ~resizes
+    forgets = returns | (course.is_wide & ~was_wide & ~outcome.drowned & ~resizes)
     is_replay = space.keyed & xp.any(best != x) & ~(forgets | checks | resizes)
     measures = space.keyed | (noise.size > 0) | forgets
     state = state._replace(
@@ -95,6 +100,14 @@ def move(setup: Setup, state: State) -> State:
         )
 
     return update_if(forgets | checks | resizes, interrupted, state)
+
+
+def _has_passed_lower(setup: Setup, state: State, value: Array) -> Array:
+    """Did an earlier trial, perhaps in another valley, lie clearly below this value?"""
+    gap, fall = value - state.lowest_value, state.first_value - value
+    least = setup.eps**0.5 * xp.minimum(xp.abs(value), fall) + setup.eps * fall
+    is_clear = gap > xp.maximum(least, 100 * tolerance_at(setup, state, value))
+    return is_clear & ~state.progress.trust_iterate
 
 
 def _best(setup: Setup, state: State) -> tuple[Array, Array]:

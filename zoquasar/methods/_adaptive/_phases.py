@@ -129,7 +129,7 @@ def _begin_search(setup: Setup, stencil: Stencil, state: State) -> State:
 
 def search(setup: Setup, state: State) -> Request:
     """One trial along the step. After the last, move."""
-    course = state.course
+    course, trial = state.course, along(setup, state, state.search.length)
 
     def tell(value: Array) -> State:
         widths = xp.where(course.is_wide, _SHORTEST_WIDE, _SHORTEST_NARROW)
@@ -137,9 +137,15 @@ def search(setup: Setup, state: State) -> Request:
         searched, is_over = state.search.told(
             value, state.progress.value, state.noise.size, shortest, ~course.is_wide
         )
-        return update_if(is_over, partial(move, setup), state._replace(search=searched))
+        is_lowest = value < state.lowest_value
+        told = state._replace(
+            search=searched,
+            lowest_point=xp.where(is_lowest, trial, state.lowest_point),
+            lowest_value=xp.fmin(value, state.lowest_value),
+        )
+        return update_if(is_over, partial(move, setup), told)
 
-    return Request.trial(along(setup, state, state.search.length), tell)
+    return Request.trial(trial, tell)
 
 
 def survey(setup: Setup, state: State) -> Request:

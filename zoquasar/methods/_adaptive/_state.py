@@ -34,6 +34,9 @@ class State(NamedTuple):
     pressure: Array  # the part of the gradient that constraints hold back
     noise: Noise
     first_value: Array
+    # The lowest trial so far. A search may pass over it, to get beyond a kink.
+    lowest_point: Array
+    lowest_value: Array
     # What comes next.
     course: Course
     effort: Array  # evaluations so far, and more for steps that failed
@@ -58,6 +61,8 @@ class State(NamedTuple):
             pressure=origin,
             noise=Noise.none(space.dtype),
             first_value=zero,
+            lowest_point=space.start,
+            lowest_value=zero + setup.highest,
             course=Course.narrow(setup),
             effort=zero,
             draw=xp.int32(1),

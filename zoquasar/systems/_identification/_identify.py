@@ -179,9 +179,10 @@ def _rest(model: Candidate, length: int) -> tuple[np.ndarray, np.ndarray]:
     leak = np.eye(len(a) - count) - triangle[count:, count:]
     settled = np.linalg.solve(leak, fast.T @ forcing)
     # The fast modes die out along their own directions, which are not `fast`.
-    lean = scipy.linalg.solve_sylvester(
-        triangle[:count, :count], -triangle[count:, count:], -triangle[:count, count:]
-    )
+    lean = -triangle[:count, count:]
+    if lean.size:  # which SciPy 1.14 insists on
+        blocks = triangle[:count, :count], -triangle[count:, count:]
+        lean = scipy.linalg.solve_sylvester(*blocks, lean)
     level = start - (fast + slow @ lean) @ (fast.T @ start - settled)
     transient = np.abs(c @ (level - start)).max()
     if np.abs(c @ (rest - start)).max() <= transient + 3 * np.sqrt(model.error):
