@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -150,3 +151,21 @@ def test_a_loop_round_a_scan_counts_as_long_unless_it_is_a_fallback():
 
 def test_a_compiler_option_that_xla_does_not_know_is_left_out():
     assert bind(jnp.square, 3.0, (("xla_no_such_option", True),))() == 9
+
+
+def test_the_options_for_loops_leave_an_adaptive_solver_right():
+    times = np.linspace(0, 3, 20)
+
+    def misfit(k):
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, _: k[1] - k[0] * y),
+            diffrax.Tsit5(),
+            *(0.0, 3.0, 0.1, jnp.array(1.0)),
+            saveat=diffrax.SaveAt(ts=times),
+            stepsize_controller=diffrax.PIDController(1e-6, 1e-6),
+            throw=False,
+        )
+        return solution.ys - (0.25 + 0.75 * np.exp(-2 * times))
+
+    fit = zq.least_squares(misfit, np.ones(2), max_evals=100)
+    np.testing.assert_allclose(fit.x, [2, 0.5], rtol=1e-4)

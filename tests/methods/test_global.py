@@ -289,13 +289,20 @@ def test_ask_and_tell_make_the_same_calls(residuals):
     np.testing.assert_array_equal(np.concatenate(asked), calls)
 
 
-def test_a_search_goes_on_compiled(monkeypatch):
+def test_a_long_search_is_compiled_midway_or_at_once(monkeypatch, compilations):
+    def solve(**budget):
+        function = lambda x: rastrigin(x, np=jnp)
+        return zq.minimize(function, [4, 4, 4], method=Global(), bounds=BOX, **budget)
+
+    solve(max_evals=1500)
+    assert len(compilations) <= 2  # the objective, for one point and for a batch
+    compilations.clear()
+    at_once = solve(max_evals=13_000)
+    assert compilations
     monkeypatch.setattr(Global, "numpy_allowance", 0.02)
-    result = zq.minimize(
-        lambda x: rastrigin(x, np=jnp), [4, 4, 4], method=Global(), bounds=BOX
-    )
-    assert result.num_evals > 12_900
-    np.testing.assert_allclose(result.x, CENTRE, atol=1e-6)
+    for result in (at_once, solve()):
+        assert result.num_evals > 12_900
+        np.testing.assert_allclose(result.x, CENTRE, atol=1e-6)
 
 
 @pytest.mark.usefixtures("float32")

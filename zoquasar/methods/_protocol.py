@@ -10,6 +10,7 @@ A method computes with `xp`, since the engine runs it both on NumPy and compiled
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -149,6 +150,9 @@ class Method(abc.ABC):
     numpy_allowance: ClassVar[float] = 1.5
     numpy_step_cost: ClassVar[float] = 1e-3
     allowance_if_fused: ClassVar[float] = 1.0  # a share, with a cheap JAX objective
+    # With such an objective, a solve that is sure to make this many evaluations is
+    # compiled at once.
+    fuses_from_budget: ClassVar[float] = math.inf
 
     def _for_residuals(self) -> "Method":
         """The method that `least_squares` runs when it is given this one."""

@@ -1,8 +1,8 @@
 """Which engine takes which step of a solve.
 
 Engines round differently, so the choice reads shapes, operation counts and the step's
-number alone: never the clock, a cache or the budget. The same call then gives the same
-bits, whether it is the first or the tenth, unbroken or resumed.
+number: never the clock or a cache. The same call then gives the same bits, whether it
+is the first or the tenth, unbroken or resumed. Only a global search reads its budget.
 """
 
 import functools
@@ -21,6 +21,7 @@ from zoquasar.drivers.engine import _fused
 from zoquasar.drivers.engine._step import Carry, Job, Outline, Outlook
 from zoquasar.drivers.engine._steppers import Compiled, OnNumPy, packed
 from zoquasar.drivers.evaluators._cost import DEAR_BATCH, seconds_for
+from zoquasar.drivers.report._stopping import MAX_COUNT
 from zoquasar.drivers.task._task import Untraced
 
 _MAX_NUMPY_SIZE = 2**14
@@ -61,7 +62,7 @@ class Plan:
         drawing = _COMPILED_POINT * self._size * max(self.outline.counts)
         self.fuses = objective is not None and batch < DEAR_BATCH + 5 * drawing
         self._numpy_steps: float = math.inf if uncompilable else 0
-        if may_use_numpy and not (uncompilable or insists):
+        if may_use_numpy and not (uncompilable or insists or self._is_long()):
             self._numpy_steps = self._steps_on_numpy(batch)
 
     def stepper(self, step: int) -> OnNumPy | Compiled:
@@ -98,6 +99,13 @@ class Plan:
             pack(carry),
             self.start,
         )
+
+    def _is_long(self) -> bool:
+        """Is it sure to run for long enough to be fused from the first step?"""
+        task, (max_evals, _, target) = self._job.task, self._job.budget
+        is_given = not task.open_ended and max_evals < MAX_COUNT and target == -math.inf
+        is_large = max_evals >= task.method_type.fuses_from_budget
+        return bool(self.fuses and is_given and is_large)
 
     def _batch_seconds(self, objective: Traced) -> float:
         return max(self.outline.counts) * seconds_for(objective.graph)

@@ -23,12 +23,9 @@ from zoquasar.drivers.evaluators._cost import (
     seconds_for,
 )
 
-# In each turn of a loop, XLA would copy the state, and hand parts of an operation to
-# threads that are busy with other pieces.
-_FOR_LOOPS = (
-    ("xla_cpu_copy_insertion_use_region_analysis", True),
-    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
-)
+# In each turn of a loop, XLA would hand parts of an operation to threads that are busy
+# with other pieces. Its region analysis would save a copy too, but miscompiles diffrax.
+_FOR_LOOPS = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
 _LONG_ENOUGH = 1e-4  # seconds for a point
 
 

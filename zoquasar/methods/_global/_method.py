@@ -52,8 +52,8 @@ class Global(Method):
     explores: ClassVar[bool] = True
     numpy_allowance: ClassVar[float] = 10.0
     numpy_step_cost: ClassVar[float] = 3e-3
-    # Fused, a search is 50 times faster, and every one pays for its steps on NumPy.
-    allowance_if_fused: ClassVar[float] = 0.025
+    # Fused, a search is 50 times faster, but compiles for many seconds.
+    fuses_from_budget: ClassVar[float] = 10_000
 
     def __post_init__(self) -> None:
         if self.batch_size is not None:
