@@ -92,7 +92,7 @@ class ArmijoRM(OracleOptions, Method):
 
     # Its runs are long, and compiled steps take microseconds.
     numpy_allowance: ClassVar[float] = 0.03
-    allowance_if_fused: ClassVar[float] = 0.2
+    allowance_if_fused: ClassVar[float] = 0.006
     numpy_step_cost: ClassVar[float] = 1.5e-3
 
     def __post_init__(self) -> None:

@@ -147,9 +147,10 @@ class Method(abc.ABC):
     explores: ClassVar[bool] = False
     # About how long to run on NumPy before compiling, and what a step takes there
     # beside its work on long arrays. Both in seconds; the clock is never read.
-    numpy_allowance: ClassVar[float] = 1.5
+    numpy_allowance: ClassVar[float] = 10.0
     numpy_step_cost: ClassVar[float] = 1e-3
-    allowance_if_fused: ClassVar[float] = 1.0  # a share, with a cheap JAX objective
+    # With a cheap JAX objective compiling gains far more, so it comes sooner.
+    allowance_if_fused: ClassVar[float] = 1.5
     # With such an objective, a solve that is sure to make this many evaluations is
     # compiled at once.
     fuses_from_budget: ClassVar[float] = math.inf

@@ -53,7 +53,7 @@ class RM(OracleOptions, Method):
 
     # Its runs are long, and compiled steps take microseconds.
     numpy_allowance: ClassVar[float] = 0.03
-    allowance_if_fused: ClassVar[float] = 0.2
+    allowance_if_fused: ClassVar[float] = 0.006
     numpy_step_cost: ClassVar[float] = 5e-4
 
     def __post_init__(self) -> None:

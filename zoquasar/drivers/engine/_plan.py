@@ -119,5 +119,5 @@ class Plan:
             seconds *= _PROJECTING
         if batch_seconds > 10 * seconds:  # compiling the method would never pay
             return math.inf
-        share = task.method_type.allowance_if_fused if self.fuses else 1
-        return share * task.method_type.numpy_allowance // seconds
+        most = task.method_type.allowance_if_fused if self.fuses else math.inf
+        return min(task.method_type.numpy_allowance, most) // seconds
