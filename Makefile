@@ -10,7 +10,7 @@ demo: $(VENV)/with-experiments
 	$(BIN)/zoquasar run svm
 
 test: $(VENV)/with-test
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # The same with each dependency at its lower bound.
 test-floors:

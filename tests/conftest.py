@@ -9,11 +9,19 @@ jax.config.update("jax_enable_x64", True)
 # Compiling takes most of the time. Subprocesses must do likewise, to round alike.
 unoptimised = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
 jax.config.update("jax_disable_most_optimizations", unoptimised)
+if unoptimised and jax.__version_info__ < (0, 11):  # a later XLA has no such flag
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 settings.register_profile(
     "quick", deadline=None, derandomize=True, database=None, max_examples=25
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """Files with long subprocesses go first, so that no core is idle at the end."""
+    slow = ("test_devices.py", "test_defaults.py", "test_global.py")
+    items.sort(key=lambda item: item.path.name not in slow)
 
 
 @pytest.fixture

@@ -300,7 +300,7 @@ def test_a_long_search_is_compiled_midway_or_at_once(monkeypatch, compilations):
     at_once = solve(max_evals=13_000)
     assert compilations
     monkeypatch.setattr(Global, "numpy_allowance", 0.02)
-    for result in (at_once, solve()):
+    for result in (at_once, solve(max_evals=13_000, target=-1.0)):
         assert result.num_evals > 12_900
         np.testing.assert_allclose(result.x, CENTRE, atol=1e-6)
 

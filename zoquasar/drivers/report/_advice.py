@@ -40,7 +40,8 @@ def explaining_errors(start: Any) -> Iterator[None]:
             advise(error, _DIFFRAX)
             if type(error) is jax.errors.JaxRuntimeError:  # whose text cannot change
                 short = jax.errors.JaxRuntimeError(_DIFFRAX)
-                vars(short).update(vars(error))
+                kept = vars(error).keys() & {"partial_result", "__notes__"}
+                vars(short).update({name: vars(error)[name] for name in kept})
                 raise short from error
         elif "masked arrays are not supported" in str(error):
             advise(error, "Pass the masked array in `args`, or pass `jit=False`.")
