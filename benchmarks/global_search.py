@@ -1,6 +1,6 @@
 """`Global` against restarted CMA-ES, annealing and differential evolution.
 
-It counts evaluations, not time, and takes about a quarter of an hour.
+It counts evaluations, not time, and takes about half an hour.
 """
 
 import contextlib
