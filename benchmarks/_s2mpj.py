@@ -48,7 +48,7 @@ def objective(model: Any, start: Vector) -> Callable[[Vector], float]:
         return float(terms(x).sum() + bowl)
 
     if len(indices):
-        np.testing.assert_allclose(value(start), model.fx(start[:, None]), 1e-8, 1e-9)
+        np.testing.assert_allclose(value(start), model.fx(start[:, None]), 1e-9, 1e-12)
     return value
 
 
