@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -135,11 +136,20 @@ def unflatten(vector: Any, like: Tree) -> Tree:
 def spread(name: str, setting: Any, params: Tree, default: Any) -> Tree:
     """Give each leaf of `params` its part of a setting.
 
-    A scalar, an array or None (for `default`) covers the whole subtree below it. Each
-    part can be broadcast to its leaf, but is not: a scalar stays small.
+    A scalar, an array or None (for `default`) covers the whole subtree below it, and a
+    dict may leave names out. Each part can be broadcast to its leaf, but is not: a
+    scalar stays small.
     """
-    if setting is None:
+    if setting is None or (isinstance(setting, Mapping) and not setting):
         setting = default
+    if isinstance(setting, Mapping) and params is not None:
+        named, own_node = named_children(params)
+        if own_node != named_children(setting)[1]:
+            check_names(name, setting, params)
+            return own_node.unflatten(
+                spread(name, setting.get(key), child, default)
+                for key, child in named.items()
+            )
     if jax.tree_util.all_leaves([params]):
         return _fit_to_leaf(name, _filled(setting, default), np.shape(params))
     if params is None or jax.tree_util.all_leaves([setting]):
@@ -157,6 +167,29 @@ def spread(name: str, setting: Any, params: Tree, default: Any) -> Tree:
         spread(name, part, child, default)
         for part, child in zip(parts, children, strict=True)
     )
+
+
+def named_children(tree: Tree) -> tuple[dict[Any, Tree], Any]:
+    """The top level of a tree by key or attribute, and its node."""
+    children, node = jax.tree.flatten_with_path(tree, is_leaf=lambda x: x is not tree)
+    named = {
+        getattr(path[0], "key", getattr(path[0], "name", index)): child
+        for index, (path, child) in enumerate(children)
+        if path
+    }
+    return named, node
+
+
+def check_names(name: str, setting: Mapping[Any, Any], params: Tree) -> None:
+    if not (named := named_children(params)[0]):
+        raise ValueError(
+            f"`{name}` is given by name, but the values it is for have no names. "
+            "Start from a dict, or give it in the shape of those values."
+        )
+    if unknown := [key for key in setting if key not in named]:
+        raise ValueError(
+            f"`{name}` names {unknown[0]!r}, which is not one of {list(named)}."
+        )
 
 
 def _filled(setting: Any, default: Any) -> Any:

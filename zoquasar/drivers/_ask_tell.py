@@ -40,6 +40,8 @@ class AskTell:
         projection: Callable[[Tree], Tree] | None = None,
         scale: Any = None,
         mask: Any = None,
+        log_scale: Any = None,
+        integers: Any = None,
         max_evals: int | None = None,
         max_steps: int | None = None,
         target: float | None = None,

@@ -41,6 +41,8 @@ def minimize(
     projection: Callable[[Tree], Tree] | None = None,
     scale: Any = None,
     mask: Any = None,
+    log_scale: Any = None,
+    integers: Any = None,
     max_evals: int | None = None,
     max_steps: int | None = None,
     max_seconds: float | None = None,
@@ -80,8 +82,13 @@ def minimize(
             that point. The result meets them, or is `INFEASIBLE`; probes may not.
         projection: A function `params -> params` onto a convex set, such as those in
             `zoquasar.constraints`. The result lies in the set; probes may not.
-        scale: The typical size of each entry. The method works on x / scale.
+        scale: The typical size of each entry. The method works on x / scale. This and
+            the next three may be `{name: ...}` for some keys of a dict.
         mask: A tree of booleans, or a prefix of one. False entries are frozen.
+        log_scale: Likewise. True entries are positive, and are searched in their
+            logarithm, without `scale`. Everything else stays in your own units.
+        integers: Likewise. True entries are whole numbers, held in floats, in every
+            call. Only `Global` takes them.
         max_evals: A hard cap on evaluations. The solve stops when the next batch would
             exceed it. With no limit of any kind it is 1000(n + 10), at most a million.
         max_steps: A cap on steps. Neither count can pass 2³¹ - 1.
@@ -140,6 +147,8 @@ def least_squares(
     projection: Callable[[Tree], Tree] | None = None,
     scale: Any = None,
     mask: Any = None,
+    log_scale: Any = None,
+    integers: Any = None,
     max_evals: int | None = None,
     max_steps: int | None = None,
     max_seconds: float | None = None,

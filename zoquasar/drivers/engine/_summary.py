@@ -15,7 +15,7 @@ from zoquasar.drivers.engine._steppers import on_host
 from zoquasar.drivers.report._active_bounds import active_bounds
 from zoquasar.drivers.report._result import Result, tidied
 from zoquasar.drivers.report._stopping import Conclusion, conclude, read_outputs, tally
-from zoquasar.drivers.task._space import EntryNames
+from zoquasar.drivers.task._space import EntryNames, log_scale_advice
 
 if TYPE_CHECKING:
     from zoquasar.drivers.engine._run import Run
@@ -37,6 +37,7 @@ def result_so_far(run: "Run") -> Result:
     if end.status:
         changes["_active_bounds"] = active_bounds(run.prepared.task, x)
         remarks = [_blame(run, plan, end), _remarks(run)]
+        remarks.append(log_scale_advice(run.prepared.task, end.status))
         changes["_remarks"] = " ".join(filter(None, remarks))
     return tidied(dataclasses.replace(result, **changes), run.prepared.advice)
 

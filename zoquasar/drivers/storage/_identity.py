@@ -35,6 +35,8 @@ def identify(prepared: Prepared) -> dict[str, str]:
         "projection": _kind(task.projection) + _digest(task.projection),
         "start": _digest(task.start),
         "scale": _digest(task.scale),
+        "log_scale": _digest(task.log_scale),
+        "integers": _digest(task.integers),
         "tol": _digest(task.tol),
         "key": _digest(task.key),
         "args": _digest(objective.args),
@@ -62,6 +64,7 @@ def check_identity(
     # Only the stored parts are compared, so that a later release can add settings.
     # Version 1 stored no constraints or treatment of residuals, since it knew none.
     defaults = {"constraints": _digest([]), **_treatment(Form(False, False, False))}
+    defaults |= dict.fromkeys(("log_scale", "integers"), _digest(None))
     for part, word in (defaults | stored).items():
         if identity.get(part) != word:
             named = part in ("driver", "method", "loss", "nan_policy")

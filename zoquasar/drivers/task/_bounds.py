@@ -53,23 +53,10 @@ def _sides(name: str, bounds: Any, start: Tree) -> tuple[Any, Any]:
 
 
 def _by_name(name: str, bounds: Mapping[Any, Any], start: Tree) -> tuple[Tree, Tree]:
-    children, node = jax.tree.flatten_with_path(start, is_leaf=lambda x: x is not start)
-    named = {
-        getattr(path[0], "key", getattr(path[0], "name", index)): child
-        for index, (path, child) in enumerate(children)
-        if path
-    }
-    if not named and bounds:
-        raise ValueError(
-            f"`{name}` gives limits by name, but the values it limits have no names. "
-            "Start from a dict, or pass (lower, upper)."
-        )
-    if unknown := [key for key in bounds if key not in named]:
-        raise ValueError(
-            f"`{name}` names {unknown[0]!r}, which is not one of {list(named)}."
-        )
     if not bounds:
         return None, None
+    _pytree.check_names(name, bounds, start)
+    named, node = _pytree.named_children(start)
     pairs = []
     for key, child in named.items():
         label = f"{name}[{key!r}]"

@@ -76,7 +76,8 @@ def prepare(
         size = _pytree.size(given.start)
         budget = make_budget(max_evals, max_steps, target, open_ended, size)
         advice = ""
-        if isinstance(method, OracleOptions) and given.scale is None:
+        in_own_units = given.scale is None and given.log_scale is None
+        if isinstance(method, OracleOptions) and in_own_units:
             advice = rounding_advice(method, given.start, given.free)
         if on_host:
             _check_for_host(given, budget)

@@ -1,4 +1,4 @@
-"""Between the user's parameters and a method's points: scale, mask and constraints."""
+"""Between the user's parameters and a method's points."""
 
 import bisect
 import functools
@@ -13,11 +13,15 @@ from zoquasar import _checks, _pytree
 from zoquasar._arrays import on_numpy, xp
 from zoquasar._programs import bind
 from zoquasar._pytree import Tree
+from zoquasar._status import Status
 from zoquasar._tracing import Traced
 from zoquasar.constraints._intersection import apply_checked, nearest_point, pin
 from zoquasar.constraints._limits import clip
 from zoquasar.drivers.task._task import Task
+from zoquasar.drivers.task._variables import flat
 from zoquasar.methods._protocol import Point, Space
+
+_WIDE_RATIO = 999  # of an upper bound to a lower one: three decades, less rounding
 
 
 def with_feasible_start(task: Task) -> Task:
@@ -67,27 +71,23 @@ def make_space(
     dtype = xp.promote_types(_pytree.working_dtype(start), value_dtype)
     on_vectors = task.method_type.on_vectors
     pack, unpack = _packing(task, dtype) if on_vectors else (_broadcaster(start), _same)
-    scale = None if task.scale is None else pack(task.scale)
+    coordinates = _Coordinates(task, pack)
+    origin = coordinates.of(pack(start))
 
     def from_user(x: Tree) -> Point:
-        return pack(x) if scale is None else jax.tree.map(xp.divide, pack(x), scale)
-
-    origin = from_user(start)
+        return coordinates.of(pack(x))
 
     def unscale(point: Point) -> Tree:
-        if scale is not None:
-            # Rounding in x / scale * scale must not shift the start.
-            point = jax.tree.map(
-                lambda z, z0, x0, s: xp.where(z == z0, x0, z * s),
-                *(point, origin, pack(start), scale),
-            )
-        return unpack(point)
+        return unpack(coordinates.values(point))
 
     def to_user(point: Point) -> Tree:
-        x = unscale(point) if limits is None else clip(unscale(point), *limits)
+        x = unscale(point)
+        if task.log_scale is not None:
+            x = jax.tree.map(_representable, task.log_scale, x)
+        x = x if limits is None else clip(x, *limits)
         return x if free is None else jax.tree.map(xp.where, free, x, start)
 
-    lower, upper = (None, None) if limits is None else map(from_user, limits)
+    lower, upper = coordinates.lower, coordinates.upper
     if on_vectors and limits and free is not None and task.free_positions is None:
         assert lower is not None
         assert upper is not None
@@ -119,7 +119,7 @@ def make_space(
         free=None if on_vectors else free,
         project=project,
         has_projection=task.projection is not None,
-        scaled=scale is not None,
+        scaled=task.scale is not None,
         to_user=to_user,
         from_user=from_user,
         key=task.key,
@@ -131,6 +131,67 @@ def make_space(
         num_residuals=num_residuals,
         constraints=constraints and constraints.astype(dtype),
     )
+
+
+class _Coordinates:
+    """The change of variables, entry by entry, between values x and a method's z.
+
+    Ordinarily z = x / scale. Under `log_scale`, z = 1 + log(x / start): whatever the
+    units, the entry starts at 1, and so a method takes a factor of e as its size.
+    """
+
+    def __init__(self, task: Task, pack: Callable[[Tree], Point]) -> None:
+        self._scale, self._logs, self._integers = (
+            None if tree is None else pack(tree)
+            for tree in (task.scale, task.log_scale, task.integers)
+        )
+        self.lower = self.upper = None
+        self._exact = []  # values that rounding must not shift, with their z
+        if self._scale is not None or self._logs is not None:
+            self._start = pack(task.start)
+            self._exact.append((self._start, self.of(self._start)))
+        if task.limits is not None:
+            low, high = map(pack, task.limits)
+            if self._integers is not None:  # an equal share for each whole number
+                low, high = low - self._integers / 2, high + self._integers / 2
+            self.lower, self.upper = self.of(low), self.of(high)
+            if self._logs is not None:
+                self._exact[:0] = (low, self.lower), (high, self.upper)
+
+    def of(self, x: Point) -> Point:
+        z = x if self._scale is None else jax.tree.map(xp.divide, x, self._scale)
+        if self._logs is None:
+            return z
+        return jax.tree.map(_logarithm, self._logs, x, self._start, z)
+
+    def values(self, z: Point) -> Point:
+        x = z if self._scale is None else jax.tree.map(xp.multiply, z, self._scale)
+        if self._logs is not None:
+            x = jax.tree.map(_exponential, self._logs, z, self._start, x)
+        for exact in self._exact:
+            x = jax.tree.map(
+                lambda x, z, x0, z0: xp.where(z == z0, x0, x), x, z, *exact
+            )
+        if self._integers is None:
+            return x
+        return xp.where(self._integers > 0, xp.round(x) + 0.0, x)  # never -0.0
+
+
+# These two go through square roots, since x / start may overflow where x does not.
+def _logarithm(flags: Any, x: Any, start: Any, otherwise: Any) -> Any:
+    root = xp.sqrt(xp.maximum(x, 0)) / xp.sqrt(start)
+    return xp.where(flags > 0, 1 + 2 * xp.log(root), otherwise).astype(x.dtype)
+
+
+def _exponential(flags: Any, z: Any, start: Any, otherwise: Any) -> Any:
+    root = xp.exp((z - 1) / 2)
+    return xp.where(flags > 0, start * root * root, otherwise).astype(z.dtype)
+
+
+def _representable(flags: Any, x: Any) -> Any:
+    """Keep an exponential from rounding to zero or to infinity."""
+    info = xp.finfo(x.dtype)
+    return xp.where(flags, xp.clip(x, info.tiny, info.max), x).astype(x.dtype)
 
 
 def _nearest(constraints: Any, x: Tree) -> Tree:
@@ -189,3 +250,26 @@ class EntryNames(Sequence[str]):
             name = f"x{jax.tree_util.keystr(path)}"
         within = np.unravel_index(position - self._ends[which] + leaf.size, leaf.shape)
         return f"{name}[{', '.join(map(str, within))}]" if within else name
+
+
+def log_scale_advice(task: Task, status: int) -> str:
+    """After a solve that has not succeeded, name the entries that span decades."""
+    content = Status.CONVERGED, Status.TARGET, Status.CALLBACK
+    refused = task.projection is not None or task.settings.get("prox") is not None
+    if status in content or task.limits is None or refused:
+        return ""
+
+    def spans(low: Any, high: Any, is_free: Any, is_log: Any) -> np.ndarray:
+        low, high = np.asarray(low, float), np.asarray(high, float)
+        is_wide = (low > 0) & (high / _WIDE_RATIO >= low) & np.isfinite(high)
+        return is_wide & np.asarray(is_free) & ~np.asarray(is_log)
+
+    free = _pytree.spread("mask", task.free, task.start, True)
+    logs = _pytree.spread("log_scale", task.log_scale, task.start, False)
+    wide = jax.tree.map(spans, *task.limits, free, logs)
+    if not any(map(np.any, jax.tree.leaves(wide))):
+        return ""
+    first, *others = np.flatnonzero(flat(wide, task.start))
+    name = EntryNames(task._replace(free_positions=None))[first]
+    more = f" and {len(others):,} more" if others else ""
+    return f"The bounds of {name}{more} span several decades: try `log_scale`."

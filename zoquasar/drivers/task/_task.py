@@ -13,6 +13,13 @@ from zoquasar import _checks, _pytree
 from zoquasar._arrays import on_jax
 from zoquasar._pytree import Tree
 from zoquasar.drivers.task._bounds import read_bounds
+from zoquasar.drivers.task._variables import (
+    check_positive,
+    flat,
+    read_flags,
+    read_scale,
+    whole_numbers,
+)
 from zoquasar.methods._protocol import Method
 from zoquasar.oracle import fit_mask, key_data
 
@@ -43,6 +50,9 @@ class Task(NamedTuple):
     settings: dict[str, Any]  # the method's fields
     open_ended: bool
     keyed: bool
+    log_scale: Tree | None = None  # True at free entries that are searched that way
+    integers: Tree | None = None  # True at free entries that are whole numbers
+    integer_positions: Any = None  # of those, in the method's vector
 
     @property
     def method(self) -> Method:
@@ -62,6 +72,8 @@ def make_task(
     key: Any,
     open_ended: bool,
     keyed: bool,
+    log_scale: Any = None,
+    integers: Any = None,
 ) -> Task:
     if not isinstance(method, Method):
         raise TypeError(
@@ -75,6 +87,11 @@ def make_task(
         tol = tol if _checks.is_traced(tol) else float(tol)
     start = _read_start(x0, on_host)
     limits = read_bounds("bounds", bounds, start)
+    integers = read_flags("integers", integers, start)
+    log_scale = read_flags("log_scale", log_scale, start)
+    if integers is not None:
+        _check_integers(method, projection, integers)
+        start, limits = whole_numbers(integers, start, limits)
     fields = dataclasses.fields(method)  # type: ignore[arg-type]
     settings = {field.name: getattr(method, field.name) for field in fields}
     for name in ("num_directions", "chunk_size"):
@@ -83,12 +100,17 @@ def make_task(
     free = _free_entries(start, limits, [mask, settings.pop("mask", None)])
     if method.explores and scale is None:
         _check_region(type(method).__name__, start, limits, free)
+    log_scale, integers = _where_free(log_scale, free), _where_free(integers, free)
+    if log_scale is not None:
+        _check_log_scale(projection, settings.get("prox"))
+        check_positive(log_scale, start, limits)
+    positions = _free_positions(free, start) if method.on_vectors else None
     return Task(
         start=start,
         limits=limits,
-        scale=_read_scale(scale, start),
+        scale=read_scale(scale, start, guess=method.on_vectors),
         free=free,
-        free_positions=_free_positions(free, start) if method.on_vectors else None,
+        free_positions=positions,
         projection=projection,
         key=key_data(key),
         tol=tol,
@@ -96,6 +118,9 @@ def make_task(
         settings=settings,
         open_ended=open_ended,
         keyed=keyed,
+        log_scale=log_scale,
+        integers=integers,
+        integer_positions=_integer_positions(integers, start, positions),
     )
 
 
@@ -139,21 +164,39 @@ def _read_leaf(on_host: bool, path: Any, leaf: Any) -> Any:
     return array
 
 
-def _read_scale(scale: Any, start: Tree) -> Tree | None:
-    if scale is None:
-        return None
+def _check_integers(method: Method, projection: Any, integers: Tree) -> None:
+    if not method.explores:
+        raise ValueError(
+            f"{type(method).__name__} cannot take `integers`. Pass "
+            "`method=methods.Global()`, with finite `bounds`."
+        )
+    if projection is not None:
+        raise ValueError(
+            "`integers` cannot be combined with `projection`. Write that set as "
+            "`constraints`, or as `bounds`."
+        )
+    if _checks.is_traced(integers):
+        raise ValueError(
+            "`integers` fixes the shape of the search, so it cannot be traced. Pass "
+            "Python or NumPy booleans."
+        )
 
-    def read(part: Any, leaf: Any) -> Any:
-        with np.errstate(over="ignore"):
-            cast = part.astype(leaf.dtype)
-        if not _checks.is_traced(cast) and not np.all(np.isfinite(cast) & (cast > 0)):
-            raise ValueError(
-                f"`scale` must be finite and positive, but has {part}. To freeze an "
-                "entry, use `mask`."
-            )
-        return cast
 
-    return jax.tree.map(read, _pytree.spread("scale", scale, start, 1.0), start)
+def _check_log_scale(projection: Any, prox: Any) -> None:
+    if projection is not None or prox is not None:
+        name = "prox" if projection is None else "projection"
+        raise ValueError(
+            f"`log_scale` cannot be combined with `{name}`, which measures distance in "
+            "the parameters' own units. Use `bounds`, `constraints` or a penalty."
+        )
+
+
+def _where_free(flags: Tree | None, free: Tree | None) -> Tree | None:
+    """The flags of the entries that are known to be free; None if none is set."""
+    if flags is None or free is None or _checks.is_traced((flags, free)):
+        return flags
+    flags = jax.tree.map(np.logical_and, flags, free)
+    return flags if any(map(np.any, jax.tree.leaves(flags))) else None
 
 
 def _free_entries(start: Tree, limits: Any, masks: list[Any]) -> Tree | None:
@@ -189,5 +232,11 @@ def _check_region(method: str, start: Tree, limits: Any, free: Tree | None) -> N
 def _free_positions(free: Tree | None, start: Tree) -> np.ndarray | None:
     if free is None or _checks.is_traced(free):
         return None
-    masks = jax.tree.map(lambda m, x: np.broadcast_to(m, x.shape).ravel(), free, start)
-    return np.flatnonzero(np.concatenate(jax.tree.leaves(masks)))
+    return np.flatnonzero(flat(free, start))
+
+
+def _integer_positions(integers: Tree | None, start: Tree, free_positions: Any) -> Any:
+    if integers is None:
+        return None
+    flags = flat(integers, start)
+    return np.flatnonzero(flags if free_positions is None else flags[free_positions])
