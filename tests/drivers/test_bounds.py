@@ -113,3 +113,9 @@ def test_scipy_leaves_a_parameter_named_key_alone():
 
     found = scipy.optimize.minimize(distance, [0], method=zq.scipy_method)
     assert found.x == pytest.approx(2, abs=1e-3)
+
+
+def test_the_print_shows_every_named_parameter():
+    x0 = {f"rate_{letter}": 1.5 for letter in "abcdefgh"}
+    result = zq.minimize(lambda x: x["rate_a"] ** 2, x0, max_evals=1, jit=False)
+    assert all(f"{name} = 1.5" in str(result) for name in x0)

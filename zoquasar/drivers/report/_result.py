@@ -44,6 +44,8 @@ _KEPT_FAILING = (
     "The objective kept failing; `x` is the best finite point, or the start if there "
     "was none."
 )
+_MAX_PRINTED = 50  # leaves of x: about a screen
+_INDENT = " " * 15
 _LEAVES = (
     *("x", "value", "aux", "last_x", "num_evals", "num_failed", "num_steps"),
     *("history", "_status", "violation"),
@@ -171,7 +173,10 @@ def _brief(x: Tree) -> str:
         else show(leaf)
         for path, leaf in jax.tree.leaves_with_path(x)
     ]
-    return ", ".join(entries[:6]) + (", …" if len(entries) > 6 else "")
+    if len(entries) > _MAX_PRINTED:
+        entries[_MAX_PRINTED:] = [f"and {len(entries) - _MAX_PRINTED:,} more"]
+    line = ", ".join(entries)
+    return line if len(line) <= 88 - len(_INDENT) else f"\n{_INDENT}".join(entries)
 
 
 def _flatten(result: Result) -> tuple[list[Any], Any]:
