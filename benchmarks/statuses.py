@@ -11,7 +11,7 @@ SEEDS = range(30_000, 31_000)  # development used lower ones
 
 def run() -> str:
     # Each shape would be compiled, which changes only the rounding.
-    zq.methods.Adaptive.numpy_allowance = zq.methods.GaussNewton.numpy_allowance = 1e9
+    zq.methods.Adaptive.numpy_steps = zq.methods.GaussNewton.numpy_steps = 10**9
     counts: collections.Counter = collections.Counter()
     for problem in map(Disguised.of, SEEDS):
         result = problem.solve(max_evals=3000)

@@ -125,7 +125,7 @@ def test_under_vmap_in_float32(float32):
 
 def test_a_fit_that_is_compiled_midway(monkeypatch, compilations):
     method = zq.methods.GaussNewton
-    monkeypatch.setattr(method, "numpy_allowance", 3 * method.numpy_step_cost)
+    monkeypatch.setattr(method, "numpy_steps", 2)
 
     def fit(radius):
         return zq.least_squares(lambda x: x - GOAL, START, constraints=disc(radius))

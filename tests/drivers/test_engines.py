@@ -67,9 +67,9 @@ def test_a_change_of_engine_changes_nothing_but_rounding(
     method, jit, monkeypatch, tmp_path, compilations
 ):
     solve = functools.partial(zq.minimize, valley, X0, method=method, jit=jit, tol=1e-9)
-    monkeypatch.setattr(type(method), "allowance_if_fused", 1)
+    monkeypatch.setattr(type(method), "numpy_steps", 100)
     on_numpy_alone = solve(max_steps=8)
-    monkeypatch.setattr(type(method), "numpy_allowance", 5 * method.numpy_step_cost)
+    monkeypatch.setattr(type(method), "numpy_steps", 4 if jit else 1)
     compilations.clear()
     cold = solve(max_steps=8)
     assert compilations
@@ -79,6 +79,16 @@ def test_a_change_of_engine_changes_nothing_but_rounding(
     for max_steps in (2, 4, 6, 8):
         resumed = solve(max_steps=max_steps, checkpoint=tmp_path / "run")
     assert_same(resumed, cold)
+
+
+@pytest.mark.usefixtures("float32")
+def test_bounds_and_frozen_values_stay_exact_across_the_change_of_engine():
+    calls, bounds = [], (np.array([-1, 1e9 + 0.5]), np.array([0.1, 1e9 + 0.5]))
+    bowl = lambda x: calls.append(x) or (x[0] - 1) ** 2
+    options = {"method": zq.methods.RM(0.01), "max_steps": 100, "jit": False}
+    zq.minimize(bowl, [0, 0], bounds=bounds, **options)
+    assert np.max(calls, axis=0).tolist() == [0.1, 1e9 + 0.5]
+    assert np.min(calls, axis=0)[1] == 1e9 + 0.5
 
 
 def test_an_edited_objective_leaves_the_compiled_method_alone(compilations):

@@ -40,7 +40,7 @@ def solve(constraints, objective=distance, start=(2.0, -1.0), **options):
 @pytest.fixture(autouse=True)
 def compile_nothing(monkeypatch):
     for method in (zq.methods.Adaptive, zq.methods.GaussNewton):
-        monkeypatch.setattr(method, "numpy_allowance", 1e3)
+        monkeypatch.setattr(method, "numpy_steps", 10**9)
 
 
 @given(SEEDS)

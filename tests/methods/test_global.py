@@ -27,7 +27,7 @@ TIMES = np.linspace(0, 10, 100)
 
 @pytest.fixture(autouse=True)
 def without_compiling(monkeypatch):
-    monkeypatch.setattr(Global, "numpy_allowance", 1e9)
+    monkeypatch.setattr(Global, "numpy_steps", 10**9)
 
 
 def rastrigin(x, centre=CENTRE, np=np):
@@ -299,7 +299,7 @@ def test_a_long_search_is_compiled_midway_or_at_once(monkeypatch, compilations):
     compilations.clear()
     at_once = solve(max_evals=13_000)
     assert compilations
-    monkeypatch.setattr(Global, "numpy_allowance", 0.02)
+    monkeypatch.setattr(Global, "numpy_steps", 6)
     for result in (at_once, solve(max_evals=13_000, target=-1.0)):
         assert result.num_evals > 12_900
         np.testing.assert_allclose(result.x, CENTRE, atol=1e-6)

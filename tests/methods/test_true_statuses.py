@@ -23,7 +23,7 @@ GROWTH = {
 @pytest.fixture(autouse=True)
 def without_compiling(monkeypatch):
     for method in (zq.methods.Adaptive, zq.methods.GaussNewton):
-        monkeypatch.setattr(method, "numpy_allowance", 1e9)
+        monkeypatch.setattr(method, "numpy_steps", 10**9)
     with np.errstate(all="ignore"):
         yield
 

@@ -91,9 +91,7 @@ class ArmijoRM(OracleOptions, Method):
     max_learning_rate: ScalarOrSchedule = 0.1
 
     # Its runs are long, and compiled steps take microseconds.
-    numpy_allowance: ClassVar[float] = 0.03
-    allowance_if_fused: ClassVar[float] = 0.006
-    numpy_step_cost: ClassVar[float] = 1.5e-3
+    numpy_steps: ClassVar[int] = 16
 
     def __post_init__(self) -> None:
         super().__post_init__()

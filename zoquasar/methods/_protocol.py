@@ -10,7 +10,6 @@ A method computes with `xp`, since the engine runs it both on NumPy and compiled
 
 import abc
 import dataclasses
-import math
 from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -145,15 +144,9 @@ class Method(abc.ABC):
     # It samples a region, which finite bounds or `scale` must give. It can leave a
     # start that fails, so the number of residuals may become known in a later batch.
     explores: ClassVar[bool] = False
-    # About how long to run on NumPy before compiling, and what a step takes there
-    # beside its work on long arrays. Both in seconds; the clock is never read.
-    numpy_allowance: ClassVar[float] = 10.0
-    numpy_step_cost: ClassVar[float] = 1e-3
-    # With a cheap JAX objective compiling gains far more, so it comes sooner.
-    allowance_if_fused: ClassVar[float] = 1.5
-    # With such an objective, a solve that is sure to make this many evaluations is
-    # compiled at once.
-    fuses_from_budget: ClassVar[float] = math.inf
+    # Steps that a small solve takes on NumPy before the method is compiled. Compiling
+    # takes about as long as this many do, since both grow with the method's code.
+    numpy_steps: ClassVar[int] = 2000
 
     def _for_residuals(self) -> "Method":
         """The method that `least_squares` runs when it is given this one."""

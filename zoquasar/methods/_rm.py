@@ -52,9 +52,7 @@ class RM(OracleOptions, Method):
     prox: Callable[[Tree, Any], Tree] | None = None
 
     # Its runs are long, and compiled steps take microseconds.
-    numpy_allowance: ClassVar[float] = 0.03
-    allowance_if_fused: ClassVar[float] = 0.006
-    numpy_step_cost: ClassVar[float] = 5e-4
+    numpy_steps: ClassVar[int] = 16
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from zoquasar import _pytree
 from zoquasar._packed import Packed, pack
@@ -26,10 +25,9 @@ from zoquasar.drivers.task._task import Untraced
 
 _MAX_NUMPY_SIZE = 2**14
 _MAX_JOINED_SIZE = 2**13
-# Rough seconds for each entry: of a batch's points and of the state on NumPy, and of a
-# batch's points when compiled.
-_NUMPY_POINT, _NUMPY_STATE, _COMPILED_POINT = 1e-7, 5e-8, 2e-9
-_PROJECTING = 3  # how many times longer a step takes on NumPy with a projection
+_COMPILED_POINT = 2e-9
+_ENTRIES_IN_A_STEP = 10_000  # a step on NumPy takes twice as long with so many
+_LONG_SEARCH = 10_000  # evaluations
 
 
 class Plan:
@@ -104,20 +102,15 @@ class Plan:
         """Is it sure to run for long enough to be fused from the first step?"""
         task, (max_evals, _, target) = self._job.task, self._job.budget
         is_given = not task.open_ended and max_evals < MAX_COUNT and target == -math.inf
-        is_large = max_evals >= task.method_type.fuses_from_budget
+        is_large = task.method_type.explores and max_evals >= _LONG_SEARCH
         return bool(self.fuses and is_given and is_large)
 
     def _batch_seconds(self, objective: Traced) -> float:
         return max(self.outline.counts) * seconds_for(objective.graph)
 
     def _steps_on_numpy(self, batch_seconds: float) -> float:
-        task = self._job.task
-        seconds = task.method_type.numpy_step_cost
-        seconds += _NUMPY_POINT * self._size * max(self.outline.counts)
-        seconds += _NUMPY_STATE * sum(map(np.size, jax.tree.leaves(self.start.state)))
-        if task.projection is not None:
-            seconds *= _PROJECTING
-        if batch_seconds > 10 * seconds:  # compiling the method would never pay
+        if batch_seconds > 10 * DEAR_BATCH:  # compiling the method would never pay
             return math.inf
-        most = task.method_type.allowance_if_fused if self.fuses else math.inf
-        return min(task.method_type.numpy_allowance, most) // seconds
+        entries = self._size * max(self.outline.counts) + _pytree.size(self.start.state)
+        steps = self._job.task.method_type.numpy_steps * (1 if self.fuses else 4)
+        return math.ceil(steps / (1 + entries / _ENTRIES_IN_A_STEP))

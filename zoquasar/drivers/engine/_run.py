@@ -153,9 +153,10 @@ class Run:
         row = index % at.plan.outline.chunk_size
         if (first := index - row) not in at.chunks:
             at.chunks.clear()
-            phase, stepper = at.outlook.phase, at.plan.stepper(at.outlook.step)
+            phase = at.outlook.phase
             rows = min(at.plan.outline.chunk_size, at.plan.outline.counts[phase])
             with self.context():
+                stepper = at.plan.stepper(at.outlook.step)
                 at.chunks[first] = stepper.points(at.carry, phase, first, rows)
         return at.chunks[first], row
 

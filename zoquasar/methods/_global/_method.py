@@ -50,10 +50,6 @@ class Global(Method):
 
     on_vectors: ClassVar[bool] = True
     explores: ClassVar[bool] = True
-    numpy_step_cost: ClassVar[float] = 3e-3
-    # Fused, a search is 50 times faster, but compiles for many seconds.
-    allowance_if_fused: ClassVar[float] = 10.0
-    fuses_from_budget: ClassVar[float] = 10_000
 
     def __post_init__(self) -> None:
         if self.batch_size is not None:
