@@ -103,6 +103,22 @@ class Machine(NamedTuple):
     remarks: Callable[[State, Sequence[str]], str] | None = None
     # With `Space.constraints`: how the driver is to choose the best point.
     standard: Callable[[State], "Standard"] | None = None
+    # Evaluations that must be left after the next request, or the solve stops before
+    # it. The driver holds back a fifth of the budget at most.
+    reserve: Callable[[State], jax.Array] | None = None
+    # Failures in a row to bear, given whether any value was finite, if that is more
+    # than the driver's own rule.
+    patience: Callable[[jax.Array], jax.Array] | None = None
+
+
+class Integers(NamedTuple):
+    """The entries of a method's vector that `Space.to_user` rounds."""
+
+    positions: jax.Array
+    lower: jax.Array  # whole numbers in the user's units; may be infinite
+    upper: jax.Array
+    to_numbers: Callable[[jax.Array], jax.Array]  # from the entries at `positions`
+    from_numbers: Callable[[jax.Array], jax.Array]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,6 +146,7 @@ class Space:
     open_ended: bool  # the user set no budget
     num_residuals: int  # 0 unless the method has `on_residuals`
     constraints: "Limits | None" = None  # only if the method `takes_constraints`
+    integers: Integers | None = None  # only if the method `explores`
 
 
 class Method(abc.ABC):

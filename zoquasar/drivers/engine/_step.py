@@ -136,8 +136,11 @@ class Solve:
 
     def status(self, carry: Carry) -> Any:
         progress, counts = carry.state.progress, self.outline.counts
-        explores = self.job.task.method_type.explores
-        return verdict(progress, carry.ledger, self.job.budget, counts, explores)
+        machine, ledger = self.machine, carry.ledger
+        reserve = 0 if machine.reserve is None else machine.reserve(carry.state)
+        has_finite = ledger.num_failed < ledger.num_evals
+        patience = 0 if machine.patience is None else machine.patience(has_finite)
+        return verdict(progress, ledger, self.job.budget, counts, reserve, patience)
 
     def outlook(self, carry: Carry, winner: Any = -1) -> Any:
         """An `Outlook` as one vector, which leaves a program faster than scalars."""

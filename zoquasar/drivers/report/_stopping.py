@@ -162,7 +162,8 @@ def verdict(
     ledger: Ledger,
     budget: Budget,
     batch_sizes: Sequence[int],
-    explores: bool,
+    reserve: Any = 0,
+    least_patience: Any = 0,
 ) -> jax.Array:
     """RUNNING if the method's next request may be evaluated, else why not."""
     next_size = xp.int32(batch_sizes[0])
@@ -170,8 +171,9 @@ def verdict(
         next_size = xp.where(progress.phase == phase, size, next_size)
     # A trusted iterate needs one more evaluation at the end.
     spare = budget.max_evals - ledger.num_evals - progress.trust_iterate
+    spare = spare - xp.minimum(reserve, budget.max_evals // 5)
     patience = xp.where(
-        explores | (ledger.num_failed < ledger.num_evals),
+        ledger.num_failed < ledger.num_evals,
         max(_PATIENCE, 2 * max(batch_sizes) + 1),
         _PATIENCE_AT_START,
     )
@@ -183,7 +185,10 @@ def verdict(
         (next_size > spare, Status.MAX_EVALS),
         (progress.step >= budget.max_steps, Status.MAX_STEPS),
         (progress.status != RUNNING, progress.status),
-        (ledger.failed_in_a_row >= patience, Status.NON_FINITE),
+        (
+            ledger.failed_in_a_row >= xp.maximum(patience, least_patience),
+            Status.NON_FINITE,
+        ),
         (xp.isfinite(reached) & (reached <= budget.target), Status.TARGET),
     ]
     status = xp.int32(RUNNING)

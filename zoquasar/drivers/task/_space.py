@@ -19,7 +19,7 @@ from zoquasar.constraints._intersection import apply_checked, nearest_point, pin
 from zoquasar.constraints._limits import clip
 from zoquasar.drivers.task._task import Task
 from zoquasar.drivers.task._variables import flat
-from zoquasar.methods._protocol import Point, Space
+from zoquasar.methods._protocol import Integers, Point, Space
 
 _WIDE_RATIO = 999  # of an upper bound to a lower one: three decades, less rounding
 
@@ -130,6 +130,27 @@ def make_space(
         open_ended=task.open_ended,
         num_residuals=num_residuals,
         constraints=constraints and constraints.astype(dtype),
+        integers=None if task.integers is None else _integers(task, pack),
+    )
+
+
+def _integers(task: Task, pack: Callable[[Tree], Point]) -> Integers:
+    def pack_integers(tree: Tree) -> Point:
+        return pack(tree)[task.integer_positions]
+
+    limits = task.limits or tuple(
+        _pytree.spread("bounds", side, task.start, None) for side in (-np.inf, np.inf)
+    )
+    if task.free is not None:
+        limits = pin(task.start, task.free, limits)
+    lower, upper = map(pack_integers, limits)
+    coordinates = _Coordinates(task, pack_integers)
+    return Integers(
+        task.integer_positions,
+        lower,
+        upper,
+        lambda entries: xp.clip(coordinates.values(entries), lower, upper),
+        coordinates.of,
     )
 
 

@@ -9,6 +9,7 @@ lowest value so far. Nothing depends on the budget, so a resumed search can go f
 from collections.abc import Sequence
 from functools import partial
 
+from zoquasar._arrays import xp
 from zoquasar.methods._global._descend import descend, duel
 from zoquasar.methods._global._explore import explore
 from zoquasar.methods._global._region import Region
@@ -25,6 +26,7 @@ def machine(space: Space, local: Method, batch_size: int) -> Machine:
         phases=[partial(explore, setup), partial(duel, setup), *local_phases],
         rare_phases=[] if space.keyed else [DUEL],  # each descent measures and surveys
         remarks=_remarks,
+        patience=lambda has_finite: xp.where(has_finite, 0, 1000),
     )
 
 
