@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import zoquasar as zq
+from zoquasar.statistics._covariance import fit_errors
 
 T = np.linspace(0, 4, 40)
 NOISE = 0.05 * np.random.default_rng(0).normal(size=40)
@@ -288,6 +289,7 @@ def test_compressed_residuals_count_as_the_samples_behind_them():
         ([1, np.nan, 1], {}, ValueError, "`x` must hold finite"),
         ({}, {}, ValueError, "0 entries"),
         (np.ones(20_000), {}, ValueError, "20,000 entries"),
+        (np.ones(5_001), {}, ValueError, "5,001 free entries.*5,000"),
         (X, {"bounds": (0, 1)}, ValueError, r"x\[0\] lies outside"),
         (X, {"mask": False}, ValueError, "freeze every entry"),
         (X, {"loss": "l1"}, ValueError, "`loss`.*'soft_l1'"),
@@ -298,3 +300,188 @@ def test_compressed_residuals_count_as_the_samples_behind_them():
 def test_bad_input_is_named(x, options, error, message):
     with pytest.raises(error, match=message):
         on_host(misfit_at(decay, X), x, **options)
+
+
+def fitted(misfit, x=X, **options):
+    best = scipy.optimize.least_squares(misfit, x, xtol=1e-14, ftol=1e-14, **options).x
+    return on_host(misfit, best, **options)
+
+
+@pytest.mark.parametrize("loss", ["cauchy", "arctan"])
+@pytest.mark.parametrize("mark", [-999, 1e20])
+def test_rejected_samples_count_as_left_out(loss, mark):
+    y, options = decay(X, T) + NOISE, {"loss": loss, "f_scale": 0.12}
+    best = scipy.optimize.least_squares(lambda p: (decay(p, T) - y)[4:], X, **options).x
+    expected = on_host(lambda p: (decay(p, T) - y)[4:], best, **options)
+    found = on_host(lambda p: decay(p, T) - np.r_[[mark] * 4, y[4:]], best, **options)
+    assert_allclose(found.std, expected.std, rtol=0.02)
+    assert "outliers: 4 " in str(found)
+    assert "Warning" not in str(found)
+
+
+def test_outliers_that_still_pull_widen_the_errors_and_are_named():
+    y = decay(X, T) + NOISE + 9 * (np.arange(40) % 5 == 2)
+    misfit, options = lambda p: decay(p, T) - y, {"loss": "huber", "f_scale": 0.3}
+    best = scipy.optimize.least_squares(misfit, X, **options).x
+    found = on_host(misfit, best, **options)
+    assert np.all(np.abs(best - X) < 2 * found.std)
+    assert "the outliers move the fit" in str(found)
+
+
+@pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy", "arctan"])
+@pytest.mark.parametrize("f_scale", [1e-3, 1e-9])
+def test_too_few_inliers_name_f_scale(loss, f_scale):
+    found = on_host(misfit_at(decay, X), X, loss=loss, f_scale=f_scale)
+    assert re.search("too few inliers.*`f_scale`", str(found))
+
+
+def test_noise_that_is_largest_where_it_matters_is_remarked_on():
+    y = decay(X, T) + NOISE * np.where(T < 0.5, 30, 1)
+    assert "largest where they matter" in str(fitted(lambda p: decay(p, T) - y))
+
+
+@given(
+    st.integers(0, 200),
+    st.sampled_from([0, 1e-9]),
+    st.sampled_from(["linear", "huber"]),
+)
+def test_padding_changes_nothing(count, weight, loss):
+    misfit, options = misfit_at(decay, X), {"loss": loss, "f_scale": 0.07}
+    padded = lambda p: np.r_[misfit(p), weight * decay(p, np.ones(count))]
+    found, expected = (on_host(f, X, **options) for f in (padded, misfit))
+    assert_allclose(found.covariance, expected.covariance, rtol=1e-6)
+    assert "37 degrees of freedom" in str(found)
+
+
+@pytest.mark.parametrize("loss", ["linear", "cauchy"])
+def test_the_rule_is_the_same_under_jit_and_vmap(loss, float32):
+    jacobians = np.random.default_rng(0).normal(size=(4, 40, 3))
+    residuals = np.tile(NOISE, (4, 1))
+    residuals[0, :5], residuals[1, :5] = np.nan, 50
+    residuals[2, 20:], jacobians[2, 20:] = 0, 0
+    jacobians[3, :, 0] = 2 * jacobians[3, :, 1]
+
+    def covariance(r, jacobian, xp=jnp):
+        return fit_errors(r, jacobian, 1e-4, loss=loss, f_scale=0.1, xp=xp).covariance(
+            xp
+        )
+
+    found = jax.jit(jax.vmap(covariance))(residuals, jacobians)
+    expected = [
+        covariance(*pair, np) for pair in zip(residuals, jacobians, strict=True)
+    ]
+    assert_allclose(found, expected, rtol=0.01, atol=1e-7)
+    assert_allclose(expected[0], covariance(NOISE[5:], jacobians[0, 5:], np))
+    assert_allclose(expected[2], covariance(NOISE[:20], jacobians[2, :20], np))
+    assert np.isinf(np.diag(found[3])).tolist() == [True, True, False]
+
+
+def test_off_the_minimum_of_an_ill_conditioned_fit():
+    design = np.vander(T + 300, 3)
+    y = design @ [1, -604, 91204] + NOISE
+    best = np.linalg.lstsq(design, y)[0]
+    misfit = lambda p: design @ p - y
+    assert "minimum" not in str(on_host(misfit, best))
+    assert "not at the minimum" in str(on_host(misfit, np.add(best, [0, 0, 0.25])))
+
+
+def test_a_minimum_on_a_bound_or_of_exact_data_is_one():
+    misfit = misfit_at(decay, X)
+    bounds = [-np.inf, 1.6, -np.inf], np.inf
+    best = scipy.optimize.least_squares(misfit, X + 1, bounds=bounds).x
+    assert "minimum" not in str(on_host(misfit, best, bounds=bounds))
+    assert "minimum" in str(on_host(misfit, np.add(best, [0.5, 0, 0]), bounds=bounds))
+    assert "Warning" not in str(on_host(lambda p: decay(p, T) - decay(X, T), X + 1e-7))
+
+
+@pytest.mark.parametrize("twin", [False, True])
+def test_many_parameters(twin):
+    rng = np.random.default_rng(0)
+    design, noise = rng.normal(size=(200, 140)), rng.normal(size=200)
+    expected = textbook(design, noise)
+    design = np.c_[design, design[:, : int(twin)]]
+    found = on_host(lambda p: design @ (p - 1) + noise, np.ones(140 + twin))
+    assert found.undetermined == ["x[0]", "x[140]"] * twin
+    assert_allclose(found.covariance[1:140, 1:140], expected[1:, 1:], atol=1e-9)
+
+
+SPECTRA = np.exp(-((T[:, None] - [1, 2, 3]) ** 2))
+SHARES = np.array([0.2, 0.3, 0.5])
+WHOLE = {"type": "eq", "fun": lambda p: p.sum() - 1}
+
+
+@pytest.mark.parametrize("kind", ["plain", "normalised", "the last is idle"])
+@pytest.mark.parametrize("jit", [False, True])
+def test_shares_that_sum_to_one(kind, jit):
+    def model(p, t):
+        if kind == "the last is idle":
+            return SPECTRA[:, :2] @ p[:2]
+        return SPECTRA @ (p / p.sum() if kind == "normalised" else p)
+
+    rules = [WHOLE, scipy.optimize.LinearConstraint([2, 2, 2], 2, 2)]
+    found = zq.uncertainty(misfit_at(model, SHARES), SHARES, constraints=rules, jit=jit)
+    basis = np.array([[1, 0], [0, 1], [-1, -1]])
+    jacobian = SPECTRA[:, :2] if kind == "the last is idle" else SPECTRA @ basis
+    assert_allclose(found.covariance, basis @ textbook(jacobian, NOISE) @ basis.T, 1e-6)
+    assert found.propagate(lambda p: p.sum())[1] < 1e-9
+
+
+def test_only_constraints_that_bind_count():
+    misfit = misfit_at(decay, X)
+    limit = lambda most: scipy.optimize.NonlinearConstraint(
+        lambda p: p[2] ** 2, 0, most
+    )
+    slack, tight, missed = (
+        on_host(misfit, X, constraints=limit(m)) for m in (0.26, 0.25, 0.1)
+    )
+    assert_allclose(slack.std, on_host(misfit, X).std)
+    assert_allclose(tight.std, on_host(misfit, X, mask=[1, 1, 0]).std, atol=1e-12)
+    assert "along constraints[0]" in str(tight)
+    assert "does not meet constraints[0]" in str(missed)
+    pinned = {"type": "eq", "fun": lambda p: p - X}
+    assert not on_host(misfit, X, constraints=pinned).std.any()
+
+
+def test_propagate_matches_the_delta_method_on_trees():
+    misfit = misfit_at(decay, X)
+    x = dict(zip("cab", X, strict=True))
+    found = on_host(lambda p: misfit([p["c"], p["a"], p["b"]]), x)
+
+    def derived(p):
+        return {"ratio": 1e-9 * p["c"] / p["a"], "curve": p["c"] * jnp.exp(-p["a"] * T)}
+
+    value, std = found.propagate(derived)
+    for name, slopes in jax.jacobian(derived)(x).items():
+        rows = np.stack([slopes[key] for key in found.names], -1)
+        assert_allclose(
+            std[name] ** 2, np.sum(rows @ found.covariance * rows, -1), 1e-6
+        )
+        assert_allclose(value[name], derived(x)[name])
+    again = pickle.loads(pickle.dumps(found))
+    std = again.propagate(
+        lambda p: [p["a"] + 2j * p["b"], 7, np.array([np.nan, p["a"]])]
+    )[1]
+    assert_allclose(
+        np.hstack(std),
+        [found.std["a"] + 2j * found.std["b"], 0, np.nan, found.std["a"]],
+    )
+    with pytest.raises(TypeError, match="`function` must return"):
+        found.propagate(lambda p: None)
+
+
+def test_a_product_of_undetermined_parameters_has_an_error():
+    misfit = misfit_at(decay, X)
+    found = on_host(
+        lambda p: misfit([p[0] * p[1], p[2], p[3]]), np.array([40, 0.05, 1.3, 0.5])
+    )
+    std = found.propagate(lambda p: (p[0] * p[1], p[0] / p[1], p[2]))[1]
+    assert_allclose(std, np.insert(exact_std(decay, X)[:2], 1, np.inf), rtol=1e-6)
+
+
+def test_chi_square_and_aic():
+    misfit, squares = misfit_at(decay, X), NOISE @ NOISE
+    assert f"AIC {40 * np.log(squares / 40) + 6:.1f}." in str(on_host(misfit, X))
+    known = on_host(lambda p: misfit(p) / 0.05, X, absolute=True)
+    assert f"chi-square {400 * squares / 37:.3g}, AIC {400 * squares + 6:.1f}" in str(
+        known
+    )

@@ -5,9 +5,11 @@ import pickle
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.optimize
 import scipy.signal
 from numpy.testing import assert_allclose
 
+import zoquasar as zq
 from benchmarks import _coverage
 from zoquasar.statistics._noise import colour
 from zoquasar.systems import calibrate
@@ -77,14 +79,13 @@ def test_every_call_is_counted_and_within_max_evals():
     bare = calibrate(counted, START, *record(), uncertainty=False, **options)
     assert bare.uncertainty is None
     assert "±" not in str(bare)
-    for spare in -3, 1, 3, 4, 5, 100:
+    for cap in 3, 5, *(bare.result.num_evals + spare for spare in (1, 4, 5, 100)):
         calls.clear()
-        cap = bare.result.num_evals + spare
         fit = calibrate(counted, START, *record(), max_evals=cap, **options)
         assert len(calls) == fit.result.num_evals <= cap
         assert max(calls) <= 0.7
-        assert (fit.uncertainty is None) == (spare < 4)
-        assert ("No standard errors" in str(fit)) == (spare < 4)
+        assert (fit.uncertainty is None) == (cap <= 5)
+        assert ("No standard errors" in str(fit)) == (cap <= 5)
     assert fit.params == bare.params
     assert fit.uncertainty.on_bound == ["pole"]
     assert fit.result.num_evals == bare.result.num_evals + fit.uncertainty.num_evals
@@ -121,3 +122,141 @@ def test_a_failure_after_the_solve_does_not_lose_the_fit(error):
         assert (fit.params, fit.uncertainty) == (bare.params, None)
         assert fit.result.failures["raised"] == fit.result.num_failed > 0
         assert "licence server" in str(fit)
+
+
+def decay(p, t):
+    return p["height"] * np.exp(-p["rate"] * t)
+
+
+T = np.linspace(0, 4, 60)
+DECAY = {"height": 3.0, "rate": 0.7}
+Y = decay(DECAY, T) + 0.02 * np.random.default_rng(1).normal(size=60)
+
+
+def stds(fit):
+    return np.array([*fit.uncertainty.std.values()])
+
+
+@pytest.mark.parametrize("f_scale", [0.05, None])
+def test_outliers_count_as_missing_samples(f_scale):
+    spoilt, missing = (
+        calibrate(
+            decay, DECAY, T, np.r_[[mark] * 6, Y[6:]], loss="cauchy", f_scale=f_scale
+        )
+        for mark in (-999, np.nan)
+    )
+    assert_allclose(stds(spoilt), stds(missing), rtol=0.1)
+    assert "outliers: 6 " in str(spoilt)
+    assert "Warning" not in str(spoilt)
+
+
+def test_too_small_an_f_scale_is_named():
+    assert "`f_scale`" in str(
+        calibrate(decay, DECAY, T, Y, loss="cauchy", f_scale=1e-3)
+    )
+
+
+def test_known_deviations_weigh_the_samples_and_size_the_errors():
+    sigma = 0.01 + 0.05 * T
+    y = decay(DECAY, T) + sigma * np.random.default_rng(1).normal(size=60)
+    model = lambda t, height, rate: height * np.exp(-rate * t)
+    best, expected = scipy.optimize.curve_fit(model, T, y, [3, 1], sigma, True)
+    chi2 = np.sum(((model(T, *best) - y) / sigma) ** 2)
+    fit = calibrate(decay, DECAY, T, y, sigma=sigma)
+    assert_allclose([*fit.params.values()], best, rtol=1e-5)
+    assert_allclose(fit.uncertainty.covariance, expected, rtol=0.02)
+    assert f"Reduced chi-square {chi2 / 58:.3g}, AIC {chi2 + 4:.1f}." in str(fit)
+    assert "Warning" not in str(fit)
+
+    understated = calibrate(decay, DECAY, T, y, sigma=sigma / 3)
+    assert_allclose(stds(understated), stds(fit) / 3, rtol=1e-3)
+    assert "exceed their standard deviations" in str(understated)
+    exact = calibrate(decay, DECAY, T, model(T, *best), sigma=sigma)
+    assert_allclose(exact.uncertainty.covariance, expected, rtol=1e-4)
+    robust = calibrate(decay, DECAY, T, y, sigma=sigma, loss="huber")
+    assert_allclose(stds(robust), stds(fit), rtol=0.1)
+
+
+def test_sigma_in_each_layout():
+    both = lambda p, t: decay(p, t)[:, None] * [1, 10]
+    t, y = [T, T[:40]], [np.c_[Y, 10 * Y + np.sin(T**3)]] * 2
+    y[1] = y[1][:40]
+    full = [np.tile([0.02, 0.7], (len(part), 1)) for part in t]
+    each, every = (calibrate(both, DECAY, t, y, sigma=s) for s in ([0.02, 0.7], full))
+    assert str(each) == str(every)
+
+    padded = calibrate(
+        decay, DECAY, T, np.r_[Y[:30], 0 * Y[30:]], sigma=np.repeat([0.02, np.inf], 30)
+    )
+    assert_allclose(
+        stds(padded), stds(calibrate(decay, DECAY, T[:30], Y[:30], sigma=0.02)), 1e-3
+    )
+    turned = calibrate(
+        lambda p, t: (1 + 1j) * decay(p, t), DECAY, T, (1 + 1j) * Y, sigma=0 * T + 0.02
+    )
+    assert "chi-square" in str(turned)
+    for sigma, words in (
+        (0, "positive"),
+        (np.r_[np.nan, T[1:]], "sample 0"),
+        (T[1:], r"\(59,\)"),
+        (np.inf, "no sample"),
+    ):
+        with pytest.raises(ValueError, match=f"`sigma`.*{words}"):
+            calibrate(decay, DECAY, T, Y, sigma=sigma)
+
+
+def test_aic_is_printed_with_or_without_errors():
+    for uncertainty in True, False:
+        fit = calibrate(decay, DECAY, T, Y, uncertainty=uncertainty)
+        assert f"AIC {60 * np.log(fit.score.rmse[0] ** 2) + 4:.1f}." in str(fit)
+        assert "chi-square" not in str(fit)
+
+
+def test_errors_at_a_minimum_whatever_ended_the_solve():
+    start, expected = {"height": 1.0, "rate": 2.0}, stds(calibrate(decay, DECAY, T, Y))
+    fit = calibrate(
+        decay, start, T, Y, method=zq.methods.Global(), bounds=(0.1, 5), max_evals=300
+    )
+    assert fit.result.num_evals <= 300
+    assert_allclose(stds(fit), expected, rtol=0.02)
+    cut = calibrate(decay, fit.params, T, Y, max_steps=1)
+    assert not cut.success
+    assert_allclose(stds(cut), expected, rtol=0.02)
+    early = calibrate(
+        decay, {"height": 0.2, "rate": 4.5}, T, Y, max_evals=12, bounds=(0.1, 5)
+    )
+    assert early.uncertainty is None
+    assert "away from a minimum" in str(early)
+
+
+def test_a_constraint_on_the_simulation_binds_the_errors():
+    start = {"type": "eq", "fun": lambda p, aux: aux[0][0] - 3}
+    fit = calibrate(decay, DECAY, T, Y, constraints=start)
+    held = calibrate(decay, DECAY, T, Y, mask={"height": False})
+    assert_allclose(stds(fit), stds(held), rtol=1e-3, atol=1e-9)
+
+
+def test_log_scale_keeps_the_errors_in_the_users_units():
+    simulate = lambda p, state, t: state * np.exp(-p["rate"] * t)
+    plain = calibrate(simulate, {"rate": 1.0}, T, Y, 1.0)
+    fit = calibrate(simulate, {"rate": 1e-3}, T, Y, 1.0, log_scale={"rate": True})
+    assert_allclose(stds(fit), stds(plain), rtol=1e-3)
+    with pytest.raises(ValueError, match="log_scale"):
+        calibrate(simulate, {"rate": -1.0}, T, Y, 1.0, log_scale=True)
+
+
+def test_the_band_includes_the_initial_state():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    fit = calibrate(lambda p, x, t: x * np.exp(-p * t), 1.0, T, Y, 1.0)
+    same = calibrate(decay, DECAY, T, Y).uncertainty
+    curve, std = same.propagate(lambda p: decay(p, T))
+    figure = fit.plot(band=True)
+    corners = figure.axes[0].collections[0].get_paths()[0].vertices
+    tops = [corners[corners[:, 0] == k, 1].max() for k in range(60)]
+    pyplot.close(figure)
+    assert_allclose(tops - curve, 1.96 * std, rtol=1e-2)
+    assert_allclose(
+        fit.uncertainty.propagate(lambda p: 2 * p)[1], 2 * same.std["rate"], 1e-3
+    )
+    with pytest.raises(ValueError, match="uncertainty=True"):
+        calibrate(decay, DECAY, T, Y, uncertainty=False).plot(band=True)

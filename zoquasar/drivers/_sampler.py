@@ -36,6 +36,8 @@ class Sampler:
         self.num_evals, self.num_failed, self.failures = 0, 0, Failures()
         self._points: list[Tree] = []
         self._found: dict[int, np.ndarray] = {}
+        # `(x, output, aux) -> vector`, called as each evaluation comes in.
+        self.read: Callable[..., np.ndarray] = lambda x, output, aux: output
 
     def at(
         self, points: list[Tree], carry_on: Callable[[], bool] = lambda: True
@@ -57,7 +59,8 @@ class Sampler:
         return self._points[index]
 
     def record(self, index: int, evaluation: Any) -> None:
-        self._found[index] = np.asarray(evaluation[0], float)
+        output = np.asarray(evaluation[0], float)
+        self._found[index] = self.read(self.point(index), output, evaluation[1])
         self.num_evals += 1
         self.num_failed += not np.isfinite(self._found[index]).all()
 

@@ -1,1 +1,1 @@
-"""The uncertainty of a least-squares fit. The public face is `zoquasar.uncertainty`."""
+"""The uncertainty of a fit. The public face is `zoquasar.uncertainty`."""

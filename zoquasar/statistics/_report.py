@@ -2,15 +2,17 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
-from zoquasar import _pytree
+from zoquasar import _checks, _pytree
 from zoquasar._pytree import Tree
-from zoquasar.statistics._covariance import Sensitivity
-from zoquasar.statistics._unknowns import Unknowns, entry_names
+from zoquasar.statistics._covariance import Samples, chi_square_limit, too_few_inliers
+from zoquasar.statistics._propagation import Spread
+from zoquasar.statistics._unknowns import entry_names
 
 MAX_PRINTED = 30
 _STRONG = 0.9  # a correlation worth printing
@@ -42,6 +44,37 @@ class Uncertainty:
     num_evals: int
     _rows: list[tuple[str, str, str]]  # each entry's value, error and remark
     _notes: Sequence[str]
+    _spread: Spread | None = None  # pickles of version 0.2 lack it
+
+    def propagate(self, function: Callable[[Tree], Any]) -> tuple[Tree, Tree]:
+        """A quantity that is derived from the parameters, and its standard error.
+
+        The errors are carried over to first order, with their correlations. The slopes
+        come from differences within the bounds: about 4 calls for each parameter.
+
+        Args:
+            function: Takes the parameters, and returns a number, an array or a tree
+                of them. For a band round a curve, return the curve.
+
+        Returns:
+            Its value at the fit, and a tree of the same shape with the standard
+            errors. One is inf if the data do not determine that value.
+
+        Examples:
+            >>> t, y = np.arange(4.0), np.array([1.1, 2.9, 4.9, 7.1])
+            >>> u = zq.uncertainty(lambda p: p[0] + p[1] * t - y, [1, 2], jit=False)
+            >>> root, std = u.propagate(lambda p: -p[0] / p[1])
+            >>> print(f"{root:.2f} ± {std:.2f}")
+            -0.50 ± 0.07
+        """
+        _checks.function("function", function, "of the parameters")
+        if (spread := self._spread) is None:
+            raise ValueError(
+                "These errors were stored by zoquasar 0.2, which did not keep the "
+                "fitted point. Measure them again to propagate them."
+            )
+        count = int(spread.unknowns.free[: len(self.names)].sum())
+        return spread.propagate(lambda x: function(spread.own(x)), count)
 
     def __repr__(self) -> str:
         rows = [(name, *row) for name, row in zip(self.names, self._rows, strict=True)]
@@ -64,15 +97,14 @@ class Uncertainty:
 
     def _remarks(self) -> list[str]:
         lines = []
-        strengths = np.triu(np.nan_to_num(np.abs(self.correlation)), 1)
-        pairs = np.argwhere(strengths >= _STRONG)
-        pairs = pairs[np.argsort(-strengths[*pairs.T], kind="stable")]
+        pairs = np.argwhere(np.triu(np.abs(self.correlation) >= _STRONG, 1))
+        pairs = pairs[np.argsort(-np.abs(self.correlation[*pairs.T]), kind="stable")]
         if len(pairs):
             found = [
                 f"{self.names[i]} and {self.names[j]} ({self.correlation[i, j]:+.3f})"
-                for i, j in pairs
+                for i, j in pairs[:3]
             ]
-            lines.append(f"Strongly correlated: {_some(found, 3)}.")
+            lines.append(f"Strongly correlated: {_some(found, 3, len(pairs))}.")
         if self.undetermined:
             lines.append(
                 f"The data leave {_some(self.undetermined, 10)} undetermined. Fix some "
@@ -85,8 +117,9 @@ class Uncertainty:
         return [*lines, *self._notes]
 
 
-def _some(items: Sequence[str], most: int) -> str:
-    rest = f" and {len(items) - most} more" if len(items) > most else ""
+def _some(items: Sequence[str], most: int, total: int = 0) -> str:
+    total = total or len(items)
+    rest = f" and {total - most} more" if total > most else ""
     return ", ".join(items[:most]) + rest
 
 
@@ -102,41 +135,44 @@ def _row(value: float, std: float, free: bool, on_bound: bool) -> tuple[str, str
 
 
 def report(
-    unknowns: Unknowns,
-    found: Sensitivity,
-    root: np.ndarray,
-    num_evals: int,
-    notes: Sequence[str],
-    like: Tree,
-    label: str = "x",
+    spread: Spread, num_evals: int, notes: Sequence[str], label: str = "x"
 ) -> Uncertainty:
-    """The uncertainty of the leading entries, which have the structure of `like`.
-
-    `root` is a square root of the covariance of `found.basis.T @ errors`.
-    """
+    """The table for the entries of `spread.own`, which lead the others."""
+    unknowns = spread.unknowns
+    like = spread.own(unknowns.like)
     names, size = entry_names(like, label), _pytree.size(like)
-    free = unknowns.free
-    factor = np.zeros((len(free), root.shape[1]))
-    factor[free] = found.spread @ root
-    lost = np.zeros(len(free), bool)
-    lost[free] = found.undetermined
-    factor, lost, free = factor[:size], lost[:size], free[:size]
+    free = unknowns.free[:size]
+    count, places = int(free.sum()), np.flatnonzero(free)
 
+    def placed(values: np.ndarray) -> np.ndarray:
+        whole = np.zeros((size,) * values.ndim, values.dtype)
+        whole[np.ix_(*[places] * values.ndim)] = values
+        return whole
+
+    lost = spread.found.undetermined()[:count]
+    factor = spread.factor(spread.found.directions[:count])
     covariance = factor @ factor.T
+    del factor
     std = np.sqrt(np.diag(covariance))
-    factor = factor / np.where(std > 0, std, 1)[:, None]
-    correlation = np.clip(factor @ factor.T, -1, 1)
+    units = np.where(std > 0, std, 1)
+    correlation = covariance / units
+    correlation /= units[:, None]
+    np.clip(correlation, -1, 1, out=correlation)
+
+    x, lower, upper = unknowns.x[:count], unknowns.lower[:count], unknowns.upper[:count]
+    near = np.maximum(1e-3 * np.where(lost, 0, std), 1e-9 * np.abs(x))
+    on_bound = np.minimum(x - lower, upper - x) <= np.minimum(
+        near, 1e-3 * (upper - lower)
+    )
+
+    covariance = placed(covariance)
+    correlation = placed(correlation)
+    std, lost, on_bound = map(placed, (std, lost, on_bound))
     for matrix in covariance, correlation:
         matrix[lost], matrix[:, lost] = np.nan, np.nan
     covariance[lost, lost], std[lost] = np.inf, np.inf
     np.fill_diagonal(correlation, 1)
-
-    x = unknowns.values
-    gaps = np.minimum(x - unknowns.lower, unknowns.upper - x)[:size]
-    near = np.maximum(1e-3 * np.where(lost, 0, std), 1e-9 * np.abs(x[:size]))
-    near = np.minimum(near, 1e-3 * (unknowns.upper - unknowns.lower)[:size])
-    on_bound = free & (gaps <= near)
-    columns = (column.tolist() for column in (x[:size], std, free, on_bound))
+    columns = (c.tolist() for c in (unknowns.values[:size], std, free, on_bound))
     return Uncertainty(
         std=jax.tree.map(lambda leaf: leaf[()], _pytree.unflatten(std, like)),
         covariance=covariance,
@@ -146,5 +182,51 @@ def report(
         on_bound=[names[i] for i in np.flatnonzero(on_bound)],
         num_evals=num_evals,
         _rows=list(map(_row, *columns)),
-        _notes=tuple(notes),
+        _notes=tuple(filter(None, notes)),
+        _spread=spread,
     )
+
+
+def outlier_notes(
+    samples: Sequence[Samples], ranks: Sequence[float], spread: Spread
+) -> list[str]:
+    """What a robust loss left out, and where it defeats the errors."""
+    count = sum(int(part.outliers.sum()) for part in samples)
+    notes = [f"Left out as outliers: {count:,} of the residuals."] * bool(count)
+    directions = spread.found.spread
+    pulled = np.abs(directions @ spread.shift)
+    noise = np.linalg.norm(
+        spread._replace(shift=0 * spread.shift).factor(directions), axis=1
+    )
+    if any(map(too_few_inliers, samples, ranks)):
+        within = sum(int(part.num_within) for part in samples)
+        total = count + sum(int(part.inliers.sum()) for part in samples)
+        notes.append(
+            f"Warning: too few inliers for these errors to hold. {within:,} of "
+            f"{total:,} residuals lie within `f_scale`. Fit again, with `f_scale` at "
+            "two to three times the noise's standard deviation."
+        )
+    elif np.any(pulled > noise):
+        notes.append(
+            "Warning: the outliers move the fit further than the noise does, and the "
+            'errors are widened to match. Try `loss="cauchy"`, or a lower `f_scale`.'
+        )
+    return notes
+
+
+def goodness(squares: Any, counts: Any, rank: int, known: bool) -> str:
+    """From each output's sum of squares: AIC, and chi-square for `known` noise."""
+    if not known:
+        with np.errstate(divide="ignore"):
+            deviance = np.sum(counts * np.log(np.divide(squares, counts)))
+        return f"AIC {deviance + 2 * rank:.1f}."
+    total, spare = float(np.sum(squares)), int(np.sum(counts)) - rank
+    if spare < 1:
+        return f"AIC {total + 2 * rank:.1f}."
+    line = f"Reduced chi-square {total / spare:.3g}, AIC {total + 2 * rank:.1f}."
+    if total > spare * chi_square_limit(spare):
+        line += (
+            " Warning: the residuals exceed their standard deviations, so the model or "
+            "those are wrong, and the errors too small."
+        )
+    return line

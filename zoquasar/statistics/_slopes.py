@@ -38,21 +38,30 @@ class _Pair(NamedTuple):
     flaw: float  # the most that curvature or noise can have added to the slope
 
 
-def _norm(vector: np.ndarray) -> float:
-    """Without overflow or underflow in the squares."""
-    unit = float(np.abs(vector).max())
-    return unit * float(np.linalg.norm(vector / unit)) if 0 < unit < np.inf else unit
-
-
 class _Axis:
     """The search for one parameter's slope."""
 
     def __init__(
-        self, x: float, lower: float, upper: float, dtype: np.dtype, eps: float
+        self,
+        x: float,
+        lower: float,
+        upper: float,
+        dtype: np.dtype,
+        eps: float,
+        leading: int,
     ) -> None:
+        self.leading = leading
         self.x, self.lower, self.upper, self.dtype = x, lower, upper, dtype
         self.eps = max(eps, float(np.finfo(dtype).eps))
         self.pairs: list[_Pair] = []
+
+    def _norm(self, vector: np.ndarray) -> float:
+        """Of the entries that steer the search, and safe from overflow."""
+        vector = vector[: self.leading]
+        unit = float(np.abs(vector).max())
+        return (
+            unit * float(np.linalg.norm(vector / unit)) if 0 < unit < np.inf else unit
+        )
 
     def search(self, base: np.ndarray) -> Generator[np.ndarray, Any, None]:
         """Yield two values of the parameter at a time, and take their residuals."""
@@ -76,7 +85,7 @@ class _Axis:
                 )
                 continue
             self.pairs.append(self._parabola(offsets, changes, base))
-            step = self._next_step(_norm(base) / np.sqrt(len(base)), share)
+            step = self._next_step(self._norm(base) / np.sqrt(self.leading), share)
 
     def _place(self, step: float) -> np.ndarray:
         below, above = self.x - self.lower, self.upper - self.x
@@ -99,10 +108,10 @@ class _Axis:
         bend = (changes[1] / b - changes[0] / a) / (b - a)
         slope = changes[0] / a - a * bend
         # Rounding that is alike on both sides does not show in the bend.
-        hidden = 100 * self.eps * _norm(base) / step
-        size = _norm(slope)
-        flaw = (2 * step * _norm(bend) + hidden) / size if size else np.inf
-        return _Pair(step, slope, bend, a * b, max(map(_norm, changes)), flaw)
+        hidden = 100 * self.eps * self._norm(base) / step
+        size = self._norm(slope)
+        flaw = (2 * step * self._norm(bend) + hidden) / size if size else np.inf
+        return _Pair(step, slope, bend, a * b, max(map(self._norm, changes)), flaw)
 
     def _usable(self) -> list[_Pair]:
         return [pair for pair in self.pairs if pair.flaw < _HOPELESS]
@@ -158,14 +167,18 @@ class _Axis:
         """The best estimate so far, and its relative error."""
         usable = sorted(self._usable(), key=lambda pair: pair.step)
         if not usable:
-            return 0.0, 1.0
+            riding = [
+                np.r_[np.zeros(self.leading), p.slope[self.leading :]]
+                for p in self.pairs
+            ]
+            return next(filter(np.any, riding), 0.0), 1.0
         best = min(usable, key=lambda pair: pair.flaw)
         found = [(best.slope, best.flaw + 1e3 * self.eps**0.5)]
         for near, far in itertools.pairwise(usable):
-            size = _norm(near.slope)
-            gap = _norm(far.slope - near.slope) / size
+            size = self._norm(near.slope)
+            gap = self._norm(far.slope - near.slope) / size
             # Curvature is alike in both pairs, so what differs is the nearer's noise.
-            noise = near.step * _norm(near.bend - far.bend) / size
+            noise = near.step * self._norm(near.bend - far.bend) / size
             if gap < 3 * noise:
                 found.append((far.slope, min(max(gap, noise), 3 * far.flaw)))
             else:  # Richardson's extrapolation
@@ -183,7 +196,8 @@ def measure_slopes(
     limits: tuple[np.ndarray, np.ndarray],
     dtypes: list[np.dtype],
     eps: float,
-    enough: Callable[[Slopes, int], bool],
+    leading: int,
+    enough: Callable[[Slopes, int], bool] | None,
 ) -> Slopes:
     """The slopes of the residuals, which are `base` at x, with no probe off limits.
 
@@ -194,10 +208,14 @@ def measure_slopes(
         limits: Lower and upper, with lower < upper.
         dtypes: The type in which the function gets each entry.
         eps: The rounding of the residuals' type.
+        leading: How many entries are residuals. Any others, such as the values of
+            constraints, get their slopes from the same probes.
         enough: Asked after each round, with the slopes so far and the number of
             evaluations in the next round. True ends the search.
     """
-    axes = [_Axis(*entry, eps) for entry in zip(x, *limits, dtypes, strict=True)]
+    axes = [
+        _Axis(*entry, eps, leading) for entry in zip(x, *limits, dtypes, strict=True)
+    ]
     searches = [axis.search(base) for axis in axes]
     answers: dict[int, np.ndarray | None] = dict.fromkeys(range(len(x)))
     slopes = Slopes(np.zeros((len(base), len(x))), np.ones(len(x)))
@@ -211,7 +229,7 @@ def measure_slopes(
             if index not in wanted:
                 axes[index].pairs.clear()
         started = any(answer is not None for answer in answers.values())
-        if not wanted or (started and enough(slopes, 2 * len(wanted))):
+        if not wanted or (started and enough and enough(slopes, 2 * len(wanted))):
             return slopes
         points = np.tile(x, (len(wanted), 2, 1))
         for row, (index, values) in enumerate(wanted.items()):

@@ -1,4 +1,4 @@
-"""Standard errors for a least-squares fit, from values alone."""
+"""Standard errors for a fit, from values alone."""
 
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from zoquasar import _checks, _pytree
+from zoquasar.constraints._functions import read_constraints
 from zoquasar.drivers._sampler import sampler
 from zoquasar.drivers.evaluators._choice import Evaluation
 from zoquasar.drivers.report._advice import explaining_errors
 from zoquasar.drivers.task._bounds import read_bounds
-from zoquasar.drivers.task._losses import Loss, influence
+from zoquasar.drivers.task._losses import Loss, influence, soften
 from zoquasar.drivers.task._objective import (
     Form,
     Objective,
@@ -21,12 +22,24 @@ from zoquasar.drivers.task._objective import (
 )
 from zoquasar.drivers.task._residuals import rounding
 from zoquasar.oracle import is_real
-from zoquasar.statistics._covariance import Sensitivity, sensitivity
-from zoquasar.statistics._report import Uncertainty, report
-from zoquasar.statistics._slopes import Slopes
+from zoquasar.statistics._covariance import fit_errors, is_uneven
+from zoquasar.statistics._hessian import measure_curvature
+from zoquasar.statistics._probes import (
+    OFF_MINIMUM,
+    Probes,
+    column_widths,
+    judge_minimum,
+)
+from zoquasar.statistics._propagation import Spread
+from zoquasar.statistics._report import Uncertainty, goodness, outlier_notes, report
 from zoquasar.statistics._unknowns import Unknowns, entry_names
 
-MAX_ENTRIES = 10**8  # of the Jacobian and of the covariance
+_MAX_ENTRIES = 10_000  # of x, frozen ones included
+_MAX_FREE = 5_000  # a matrix of that order takes 200 MB
+_MAX_JACOBIAN = 10**8
+_MAX_FREE_IN_HESSIAN = 200  # which takes 80,000 evaluations
+_MAX_TESTED = 100  # parameters; with more, chance alone would fail White's test
+_LIKELIHOOD = "For a negative log-likelihood, sum it and pass `likelihood=True`."
 
 
 def uncertainty(
@@ -47,16 +60,21 @@ def uncertainty(
     workers: int | None = None,
     timeout: float | None = None,
     catch: type[BaseException] | tuple[type[BaseException], ...] = (),
+    likelihood: bool = False,
+    constraints: Any = (),
 ) -> Uncertainty:
-    """The standard errors, covariance and correlations of a least-squares fit.
+    """The standard errors, covariance and correlations of a fit.
 
     The covariance is s² (JᵀJ)⁻¹, where J is the Jacobian of the residuals at `x`, and
     s² their sum of squares over the degrees of freedom. That holds for independent
-    errors of one size, and a model that is nearly linear within its error bars. With a
-    robust `loss`, s² is Huber's estimate.
+    errors of one size, and a model that is nearly linear within its error bars.
+    Residuals of zero weight do not count. With a robust `loss`, each sample has the
+    weight that the fit gave it, and outliers have none. The print warns where the
+    errors do not hold.
 
     J comes from differences, with steps found for each parameter: 4n + 1 evaluations
     for n parameters, and more for one whose first step proves too short or too long.
+    Up to 5,000 parameters may be free.
 
     Args:
         residual_fn: As for `least_squares`.
@@ -76,6 +94,11 @@ def uncertainty(
         workers: As for `minimize`.
         timeout: Likewise.
         catch: Likewise.
+        likelihood: True if the function returns a negative log-likelihood, summed over
+            the data, as given to `minimize`. The covariance is then the inverse of its
+            Hessian, which takes 2n² to 4n² evaluations, for n up to 200.
+        constraints: Those of the fit. The errors lie along the ones that bind at `x`.
+            Evaluations may miss them slightly.
 
     Examples:
         >>> t = np.arange(6.0)
@@ -89,45 +112,149 @@ def uncertainty(
     """
     _checks.function("residual_fn", residual_fn, "of the parameters")
     loss, f_scale, omits_nan = read_treatment(residual_fn, loss, f_scale, nan_policy)
+    if likelihood and (loss != "linear" or omits_nan):
+        raise ValueError(
+            "`loss` and `nan_policy` treat residuals, but with `likelihood=True` there "
+            "are none. Leave them out."
+        )
     how = Evaluation(jit, False, executor, workers, timeout, catch)
     unknowns = _read_point(x, bounds, mask, jit)
+    size, limit = len(unknowns.x), _MAX_FREE_IN_HESSIAN if likelihood else _MAX_FREE
+    if size > limit:
+        raise ValueError(
+            f"`x` has {size:,} free entries, but the limit is {limit:,}"
+            f"{' with `likelihood=True`' * bool(likelihood)}. Freeze some with `mask`."
+        )
+    given = () if constraints is None else constraints
+    each = read_constraints(given, unknowns.like, bool(has_aux))
     objective = Objective(
-        residuals_of(residual_fn, has_aux),
+        residual_fn if likelihood else residuals_of(residual_fn, has_aux),
         args if type(args) is tuple else (args,),
         Form(bool(has_aux), True, True, omits_nan=omits_nan),
     )
-    size = int(unknowns.free.sum())
     with explaining_errors(x), sampler(objective, unknowns.like, how, key) as calls:
-        (base,), gaps = calls.at([unknowns.tree(unknowns.values)]), calls.prepared.gaps
-        if not np.isfinite(base).all():
+        probes = Probes(calls, unknowns, each, how.catch)
+        base, gaps = probes.start(), calls.prepared.gaps
+        if not np.isfinite(probes.row).all():
             reasons = [words for *_, words in calls.failures.summary()]
+            what = "values" if likelihood or each else "residuals"
             raise ValueError(
-                "The residuals at `x` are not finite: pass the `x` of a fit. "
+                f"The {what} at `x` are not finite: pass the `x` of a fit. "
                 + " ".join([*reasons, gaps.remark(has_best=False)])
             )
-        if size * len(base) > MAX_ENTRIES:
-            raise ValueError(
-                f"{len(base):,} residuals by {size:,} parameters make a Jacobian of "
-                f"over {MAX_ENTRIES:,} entries. Freeze some with `mask`, or use fewer "
-                "data."
+        if likelihood:
+            spread, notes = _of_likelihood(probes, base, rounding(gaps.layout), jit)
+        else:
+            # `linear_loss` compresses its samples.
+            owner = getattr(residual_fn, "__self__", residual_fn)
+            count = getattr(owner, "num_scored", None) if loss == "linear" else None
+            spread, notes = _of_residuals(
+                probes,
+                base,
+                rounding(gaps.layout),
+                jit,
+                loss,
+                f_scale,
+                bool(absolute),
+                count,
             )
-        seen = np.ones(len(base), bool)
-        if gaps.missing is not None:
-            seen = ~np.asarray(gaps.missing)
-        slopes = unknowns.slopes(calls, base[seen], seen, rounding(gaps.layout))
-    found = sensitivity(slopes)
-    # Our losses pad their residuals, or compress them.
-    count = getattr(getattr(residual_fn, "__self__", residual_fn), "num_scored", None)
-    count = int(seen.sum() if count is None else count)
-    pulls, stiffness = influence(base[seen], loss, f_scale)
-    scatter, note = _scatter(pulls, stiffness, count, found.basis.shape[1], absolute)
-    notes = [note]
+    return report(spread, calls.num_evals, notes)
+
+
+def _of_residuals(
+    probes: Probes,
+    base: np.ndarray,
+    eps: float,
+    jit: bool,
+    loss: Loss,
+    f_scale: float,
+    absolute: bool,
+    count: int | None,
+) -> tuple[Spread, list[str]]:
+    unknowns = probes.unknowns
+    if len(unknowns.x) * len(base) > _MAX_JACOBIAN:
+        raise ValueError(
+            f"{len(base):,} residuals by {len(unknowns.x):,} parameters make a "
+            f"Jacobian of over {_MAX_JACOBIAN:,} entries. Freeze some with `mask`, or "
+            "use fewer data."
+        )
+    (jacobian, errors), gradients = probes.slopes(loss, f_scale, eps)
+    rough = 1 if absolute else np.sqrt(np.mean(influence(base, loss, f_scale)[0] ** 2))
+    binding = probes.binding(gradients, column_widths(jacobian, rough))
+    fit = fit_errors(
+        *(base, jacobian, errors),
+        loss=loss,
+        f_scale=f_scale,
+        absolute=absolute,
+        count=None if count is None else int(count),
+        normals=binding.normals,
+    )
+    samples, found, scatter = fit.samples, fit.found, float(fit.scatter)
+    rank, spare = int(found.determined.sum()), int(fit.degrees_of_freedom)
     if np.isinf(scatter):
-        found, scatter = found._replace(undetermined=np.ones(size, bool)), 0.0
-    elif _is_off_minimum(unknowns, slopes, found, pulls / stiffness.mean(), scatter):
-        notes.append("`x` is not at the minimum, where alone these errors hold.")
-    root = scatter * np.eye(found.basis.shape[1])
-    return report(unknowns, found, root, calls.num_evals, notes, unknowns.like)
+        found = found._replace(determined=np.zeros_like(found.determined))
+    spread = Spread(unknowns, found, np.nan_to_num(scatter, posinf=0), fit.shift, jit)
+    notes = [binding.note]
+    if loss != "linear":
+        notes += outlier_notes([samples], [rank], spread)
+    if spare < 1 and not absolute:
+        return spread, [
+            *notes,
+            "No residual is left over to show the noise. Measure more, or divide the "
+            "residuals by their known errors and pass `absolute=True`.",
+            _LIKELIHOOD * (len(base) == 1),
+        ]
+
+    # Outliers count towards AIC, which must compare models on the same samples.
+    counted = samples.inliers if absolute else samples.inliers | samples.outliers
+    squares = np.sum((base if absolute else soften(base, loss, f_scale))[counted] ** 2)
+    total = spare + rank + (0 if absolute else samples.outliers.sum())
+    notes += [
+        "The residuals are taken to have a variance of 1."
+        if absolute
+        else f"From {spare + rank:,} residuals, with {spare:,} degrees of freedom.",
+        goodness(squares, total, rank, absolute),
+    ]
+    if np.isinf(scatter):
+        return spread, notes
+    at_minimum, exact = judge_minimum(
+        unknowns, jacobian, samples.scores, found, scatter, eps
+    )
+    if not at_minimum or (len(base) == 1 and rank < len(unknowns.x)):
+        one_signed = np.all(base >= 0) or len(base) == 1
+        notes += [OFF_MINIMUM * (not at_minimum), _LIKELIHOOD * bool(one_signed)]
+    elif (
+        not exact
+        and count is None
+        and 0 < rank <= _MAX_TESTED
+        and is_uneven(samples, jacobian, found)
+    ):
+        cure = "use a robust `loss`" if loss == "linear" else "lower `f_scale`"
+        notes.append(
+            "Warning: the residuals are largest where they matter most, so these "
+            "errors are too small. Divide each residual by its standard deviation, or "
+            f"{cure}."
+        )
+    return spread, notes
+
+
+def _of_likelihood(
+    probes: Probes, base: np.ndarray, eps: float, jit: bool
+) -> tuple[Spread, list[str]]:
+    if len(base) != 1:
+        raise ValueError(
+            "With `likelihood=True` the function must return one number, but it "
+            f"returned {len(base):,}. Sum the negative log-likelihood over the data."
+        )
+    found, gradient, is_convex, note = measure_curvature(probes, eps)
+    aic = 2 * (base[0] + found.determined.sum())
+    notes = [note, f"From the Hessian of a negative log-likelihood. AIC {aic:.1f}."]
+    if not is_convex:
+        notes.append(f"{OFF_MINIMUM} Check that the log-likelihood is negated.")
+    elif np.linalg.norm(probes.unknowns.newton_step(found, gradient, 1)) > 1:
+        notes.append(OFF_MINIMUM)
+    shift = np.zeros(len(found.determined))
+    return Spread(probes.unknowns, found, 1.0, shift, jit), notes
 
 
 def _read_point(x: Any, bounds: Any, mask: Any, jit: bool) -> Unknowns:
@@ -144,60 +271,21 @@ def _read_point(x: Any, bounds: Any, mask: Any, jit: bool) -> Unknowns:
         return array.astype(_pytree.dtype_of(array)) if jit else array
 
     x = jax.tree.map(read, x, is_leaf=_pytree.is_number_list)
-    if not 0 < _pytree.size(x) <= MAX_ENTRIES**0.5:
+    if not 0 < _pytree.size(x) <= _MAX_ENTRIES:
         raise ValueError(
             f"`x` has {_pytree.size(x):,} entries, but a covariance takes from 1 to "
-            f"{MAX_ENTRIES**0.5:,.0f}. Pass those that are not fitted in `args`."
+            f"{_MAX_FREE:,} free ones, and {_MAX_ENTRIES:,} in all. Pass those that "
+            "are not fitted in `args`."
         )
     with jax.enable_x64(True):
         limits = read_bounds("bounds", (None, None) if bounds is None else bounds, x)
     assert limits is not None
     unknowns = Unknowns(x, limits, mask)
-    outside = (unknowns.values < unknowns.lower) | (unknowns.values > unknowns.upper)
-    if outside.any():
+    if unknowns.outside.any():
         raise ValueError(
-            f"{entry_names(x)[outside.argmax()]} lies outside `bounds`. Pass the `x` "
-            "and the `bounds` of one fit."
+            f"{entry_names(x)[unknowns.outside.argmax()]} lies outside `bounds`. Pass "
+            "the `x` and the `bounds` of one fit."
         )
     if not unknowns.free.any():
         raise ValueError("`mask` and `bounds` freeze every entry. Free at least one.")
     return unknowns
-
-
-def _scatter(
-    pulls: np.ndarray, stiffness: np.ndarray, count: int, rank: int, absolute: bool
-) -> tuple[float, str]:
-    """The s of s² (JᵀJ)⁻¹, and a line on where it comes from."""
-    spare, mean = count - rank, stiffness.mean()
-    if not mean > 1e-4:
-        return np.inf, "The loss treats nearly all data as outliers: raise `f_scale`."
-    if absolute:
-        robust = pulls.std() / mean if np.ptp(stiffness) else 1.0
-        return max(robust, 1.0), "The residuals are taken to have a variance of 1."
-    if spare < 1:
-        return np.inf, (
-            "No residual is left over to show the noise. Measure more, or divide the "
-            "residuals by their known errors and pass `absolute=True`."
-        )
-    correction = 1 + rank / count * stiffness.var() / mean**2  # Huber's
-    scatter = correction * np.linalg.norm(pulls) / np.sqrt(spare) / mean
-    note = f"From {count:,} residuals, with {spare:,} degrees of freedom."
-    return float(scatter), note
-
-
-def _is_off_minimum(
-    unknowns: Unknowns,
-    slopes: Slopes,
-    found: Sensitivity,
-    residuals: np.ndarray,
-    scatter: float,
-) -> bool:
-    """Would a Gauss-Newton step that no bound stops leave the error bars?"""
-    free, explained = unknowns.free, found.basis.T @ residuals
-    x = unknowns.values[free]
-    moved = x - found.spread @ explained
-    if np.any((moved < unknowns.lower[free]) | (moved > unknowns.upper[free])):
-        return False
-    # On exact data the error bars are narrower than any solver's tolerance.
-    tolerance = 1e-3 * np.linalg.norm(slopes.jacobian * x, axis=0).max()
-    return bool(np.linalg.norm(explained) > max(scatter, tolerance))

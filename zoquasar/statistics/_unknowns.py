@@ -8,8 +8,10 @@ import numpy as np
 
 from zoquasar import _pytree
 from zoquasar._pytree import Tree
-from zoquasar.drivers._sampler import Sampler
-from zoquasar.statistics._slopes import Slopes, measure_slopes
+from zoquasar.statistics._covariance import Sensitivity
+from zoquasar.statistics._slopes import Evaluate, Slopes, measure_slopes
+
+_BLOCK = 128  # parameters whose probes are held in memory at once
 
 
 def entry_names(tree: Tree, root: str = "x") -> list[str]:
@@ -28,13 +30,20 @@ def entry_names(tree: Tree, root: str = "x") -> list[str]:
 
 
 class Unknowns:
-    """The fitted point, its limits, and which of its entries were free to move."""
+    """The fitted point, its limits, and which of its entries were free to move.
+
+    `x`, `lower` and `upper` hold the free entries alone.
+    """
 
     def __init__(self, x: Tree, limits: tuple[Tree, Tree], mask: Any) -> None:
         self.like = x = jax.tree.map(np.asarray, x)
-        self.values, self.lower, self.upper = map(self._flat, (x, *limits))
-        self.free = self._flat(_pytree.spread("mask", mask, x, True)) != 0
-        self.free &= self.lower < self.upper
+        self.values, lower, upper = map(self._flat, (x, *limits))
+        self.outside = (self.values < lower) | (self.values > upper)
+        self.free = free = self._flat(_pytree.spread("mask", mask, x, True)) != 0
+        free &= lower < upper
+        self.x, self.lower, self.upper = self.values[free], lower[free], upper[free]
+        dtypes = [leaf.dtype for leaf in jax.tree.leaves(x) for _ in range(leaf.size)]
+        self.dtypes = [dtypes[index] for index in np.flatnonzero(free)]
 
     def _flat(self, tree: Tree) -> np.ndarray:
         def fill(leaf: np.ndarray, part: Any) -> np.ndarray:
@@ -42,39 +51,64 @@ class Unknowns:
 
         return np.concatenate(jax.tree.leaves(jax.tree.map(fill, self.like, tree)))
 
-    def tree(self, vector: np.ndarray) -> Tree:
-        """A point for the user's function, which may overwrite it."""
+    def tree(self, x: np.ndarray) -> Tree:
+        """A point with these free entries, which the user's function may overwrite."""
+        vector = self.values.copy()
+        vector[self.free] = x
         parts = _pytree.unflatten(vector, self.like)
         return jax.tree.map(lambda a, b: a.astype(b.dtype)[()], parts, self.like)
 
     def slopes(
         self,
-        calls: Sampler,
+        evaluate: Evaluate,
         base: np.ndarray,
-        seen: np.ndarray,
         eps: float,
-        enough: Callable[[Slopes, int], bool] = lambda *_: False,
-        carry_on: Callable[[], bool] = lambda: True,
+        leading: int,
+        enough: Callable[[Slopes, int], bool] | None = None,
+        count: int | None = None,
     ) -> Slopes:
-        """The slopes of the `seen` residuals by the free entries: `measure_slopes`."""
-        free = self.free
+        """`measure_slopes`, by the first `count` free entries, or else by all."""
+        count = len(self.x) if count is None else count
+        found = Slopes(np.zeros((len(base), count)), np.ones(count))
+        width = count if enough else _BLOCK  # `enough` judges the whole Jacobian
+        for first in range(0, count, width):
+            block = slice(first, min(first + width, count))
 
-        def at_rows(rows: np.ndarray) -> np.ndarray:
-            points = np.tile(self.values, (len(rows), 1))
-            points[:, free] = rows
-            found = calls.at([self.tree(point) for point in points], carry_on)
-            return np.array(
-                [r[seen] if len(r) == len(seen) else np.nan * base for r in found]
+            def at_rows(rows: np.ndarray, block: slice = block) -> np.ndarray:
+                points = np.tile(self.x, (len(rows), 1))
+                points[:, block] = rows
+                return evaluate(points)
+
+            limits = self.lower[block], self.upper[block]
+            found.jacobian[:, block], found.errors[block] = measure_slopes(
+                at_rows,
+                self.x[block],
+                base,
+                limits,
+                self.dtypes[block],
+                eps,
+                leading,
+                enough,
             )
+        return found
 
-        leaves = jax.tree.leaves(self.like)
-        dtypes = [leaf.dtype for leaf in leaves for _ in range(leaf.size)]
-        return measure_slopes(
-            at_rows,
-            self.values[free],
-            base,
-            (self.lower[free], self.upper[free]),
-            [dtypes[index] for index in np.flatnonzero(free)],
-            eps,
-            enough,
+    def newton_step(
+        self, found: Sensitivity, gradient: np.ndarray, scatter: float
+    ) -> np.ndarray:
+        """The step to the minimum that nearby bounds allow, along each direction."""
+        spread = found.spread
+        step = -gradient @ spread
+        near = np.maximum(
+            0.1 * scatter * np.linalg.norm(spread, axis=1), 1e-9 * np.abs(self.x)
         )
+        near = np.minimum(near, 1e-3 * (self.upper - self.lower))
+        low, high = self.x - self.lower <= near, self.upper - self.x <= near
+        inwards = np.vstack([spread[low], -spread[high]])
+        inwards = inwards[inwards.any(axis=1)]
+        if not (len(inwards) and step.any()):
+            return step
+        import scipy.optimize  # slow to import
+
+        inwards /= np.abs(inwards).max(axis=1, keepdims=True)
+        unit = np.abs(step).max()
+        return step + unit * scipy.optimize.nnls(inwards.T, -step / unit)[0] @ inwards

@@ -1,5 +1,6 @@
 """Plots of a fit: the free run, the residuals' correlations, the frequency response."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,10 @@ def _panels(rows: int, columns: int, **sharing: str) -> tuple[Any, np.ndarray]:
     )
 
 
-def free_run(score: Any, records: Any) -> Any:
+def free_run(
+    score: Any, records: Any, deviations: Callable[[int], np.ndarray] | None = None
+) -> Any:
+    """`deviations` gives a record's standard errors, for a band round its free run."""
     count = len(score.measured)
     chosen = np.ravel(range(count)[:_MAX_PLOTTED] if records is None else records)
     if chosen.dtype.kind not in "iu" or not np.isin(chosen, range(count)).all():
@@ -29,6 +33,7 @@ def free_run(score: Any, records: Any) -> Any:
         )
     figure, axes = _panels(len(score.rmse), len(chosen), sharex="col", sharey="row")
     dt = score._labels.dt
+    bands = [1.96 * deviations(record) for record in chosen] if deviations else []
     for (output, column), panel in np.ndenumerate(axes):
         record = chosen[column]
         y, guess = score.measured[record][:, output], score.simulated[record][:, output]
@@ -36,6 +41,11 @@ def free_run(score: Any, records: Any) -> Any:
         # Dots, since a line would not show a sample between two missing ones.
         panel.plot(time, y, ".", ms=3, color="0.55", label="measured")
         panel.plot(time, guess, lw=1.2, label="simulated (free run)")
+        if bands:
+            width = bands[column][:, output]
+            panel.fill_between(
+                time, guess - width, guess + width, alpha=0.3, label="95% band"
+            )
         if score.burn_in:
             panel.axvspan(
                 0, score.burn_in * (dt or 1), color="0.92", label="not scored"
@@ -45,7 +55,7 @@ def free_run(score: Any, records: Any) -> Any:
         caption = f"{score._name(output)}\n{score._figures(output)}"
         axes[output, 0].set_ylabel(caption, **_TEXT)
     legend = axes[0, 0].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(*legend, loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 

@@ -76,7 +76,7 @@ def read_inputs(inputs: Any, known: Labels | None = None) -> Signal:
 
 
 def _read_inputs(inputs: Any, known: Labels) -> Signal:
-    signal = _read(inputs, "inputs", known.inputs)
+    signal = read_signal(inputs, "inputs", known.inputs)
     if not is_traced(signal.values):
         cure = "A simulation needs every input: interpolate it, or split the record."
         refuse(~np.isfinite(signal.values), signal, "inputs", cure)
@@ -98,7 +98,7 @@ def read_records(
 ) -> Records:
     """Read inputs and outputs, and check that they belong together."""
     known = known or Labels()
-    u, y = _read_inputs(inputs, known), _read(outputs, "outputs", known.outputs)
+    u, y = _read_inputs(inputs, known), read_signal(outputs, "outputs", known.outputs)
     shapes = f"`inputs` has shape {u.shape} and `outputs` has shape {y.shape}"
     if u.lengths != y.lengths:
         raise ValueError(
@@ -138,7 +138,8 @@ def read_records(
     return Records(u, y, scored, int(missing.sum()), labels)
 
 
-def _read(data: Any, name: str, known: Names) -> Signal:
+def read_signal(data: Any, name: str, known: Names = None) -> Signal:
+    """Read any quantity in the layouts of records, without checking its values."""
     if not lists_records(data):
         array, names = _by_name(data, name, known)
         if not 1 <= array.ndim <= 3 or array.size == 0:

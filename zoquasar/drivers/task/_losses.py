@@ -49,13 +49,13 @@ def soften(residuals: Any, loss: Loss, f_scale: Any, xp: Any = np) -> Any:
 
 
 def influence(
-    residuals: np.ndarray, loss: Loss, f_scale: Any
-) -> tuple[np.ndarray, np.ndarray]:
+    residuals: Any, loss: Loss, f_scale: Any, xp: Any = np
+) -> tuple[Any, Any]:
     """Half the first and second derivatives of the loss: r and 1 for the square."""
     if loss == "linear":
-        return residuals, np.ones_like(residuals)
-    step = 1e-4 * np.hypot(residuals, f_scale)
+        return residuals, xp.ones_like(residuals)
+    step = float(xp.finfo(residuals.dtype).eps) ** 0.25 * xp.hypot(residuals, f_scale)
     low, middle, high = (
-        soften(residuals + k * step, loss, f_scale) ** 2 / 2 for k in (-1, 0, 1)
+        soften(residuals + k * step, loss, f_scale, xp) ** 2 / 2 for k in (-1, 0, 1)
     )
-    return (high - low) / (2 * step), (high - 2 * middle + low) / step**2
+    return (high - low) / (2 * step), (high - 2 * middle + low) / step / step

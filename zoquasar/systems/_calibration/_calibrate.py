@@ -13,9 +13,10 @@ from zoquasar._pytree import Tree
 from zoquasar.drivers import Result, least_squares
 from zoquasar.drivers.report._advice import advise, has_labels, is_lookup_by_name
 from zoquasar.drivers.task._losses import Loss
+from zoquasar.drivers.task._objective import Form, Objective
 from zoquasar.statistics._unknowns import Unknowns
 from zoquasar.systems._calibration import _complex
-from zoquasar.systems._calibration._errors import Solved, objective_of, standard_errors
+from zoquasar.systems._calibration._errors import Solved, standard_errors, with_reserve
 from zoquasar.systems._calibration._result import Calibration, needs_host
 from zoquasar.systems._calibration._simulator import (
     host_residuals,
@@ -33,7 +34,7 @@ from zoquasar.systems._calibration._unknowns import (
     sizes,
     state_sizes,
 )
-from zoquasar.systems._calibration._weights import read_weighing
+from zoquasar.systems._calibration._weights import read_sigma, read_weighing
 from zoquasar.systems._records import Records, read_records, refuse, split
 from zoquasar.systems._score import score_records
 
@@ -59,16 +60,19 @@ def calibrate(
     f_scale: Any = None,
     nan_policy: str = "omit",
     uncertainty: bool = True,
+    sigma: Any = None,
+    log_scale: Any = None,
     **options: Any,
 ) -> Calibration:
     """Fit a simulator's parameters to records, without derivatives.
 
     `least_squares` minimises the free-run simulation error, with each output divided
-    by its standard deviation. One evaluation simulates every record once.
+    by its standard deviation, or by `sigma`. One evaluation simulates every record
+    once.
 
-    If the solve succeeds, each parameter then gets a standard error that allows for the
-    residuals' autocorrelation. That takes 2 to 4 evaluations for each unknown, which
-    are counted, and come out of what is left of `max_evals`.
+    If the answer is a minimum, each parameter then gets a standard error that allows
+    for the residuals' autocorrelation. That takes 2 to 4 evaluations for each unknown.
+    They are counted, and set aside from `max_evals` if a third of it covers them.
 
     Args:
         simulate: `simulate(params, inputs) -> outputs`, or with `state0`
@@ -100,6 +104,12 @@ def calibrate(
             place of their standard deviations. By default, each output's spread.
         nan_policy: "fail" makes a NaN in `outputs` an error.
         uncertainty: False saves the evaluations for the standard errors.
+        sigma: The noise's known standard deviation: a number, one for each output, or
+            one for each sample, laid out like `outputs`. It weighs the samples, and
+            sets the size of the standard errors. `f_scale` then counts standard
+            deviations, and is 2 by default.
+        log_scale: True searches a positive parameter in its logarithm. Its standard
+            error is still in its own units.
         **options: For `least_squares`: `max_evals`, `method`, `workers`, `timeout`,
             `catch`, `checkpoint` and the rest. With `state0`, the solve's x, which a
             callback sees, is `{"params": ..., "states": ...}`.
@@ -135,12 +145,15 @@ def calibrate(
     if state0 is None and state_bounds is not None:
         raise ValueError("`state_bounds` limits the initial states: pass `state0` too.")
     labelled = has_labels((params, state0, inputs))
-    if _complex.is_complex(outputs):
+    if is_complex := _complex.is_complex(outputs):
         simulate = _complex.InParts.of(simulate, outputs)
     records = read_records(inputs, _complex.in_parts(outputs), burn_in)
     _check_records(records, nan_policy)
-    weighing = read_weighing(records, loss, f_scale)
-    groups, robust = weighing.groups(records), weighing.keywords(records)
+    sigmas, precision = None, np.ones(())
+    if sigma is not None:
+        records, sigmas, precision = read_sigma(sigma, records, is_complex)
+    weighing = read_weighing(records, loss, f_scale, sigmas)
+    groups, robust = weighing.groups(records, precision), weighing.keywords(records)
     num_records = len(records.inputs.lengths)
     params, states = read_values("params", params), read_states(state0, num_records)
     if jit is None:
@@ -150,6 +163,7 @@ def calibrate(
     if jit:
         _check_precision(records)
 
+    options["log_scale"] = log_scale
     start, own_limits = params, read_limits("bounds", bounds, params)
     limits, state_limits = own_limits, None
     if states is not None:
@@ -157,15 +171,27 @@ def calibrate(
         state_limits = read_limits("state_bounds", state_bounds, pick(states, 0))
         limits = _both(limits[0], state_limits[0]), _both(limits[1], state_limits[1])
         mask = _both(_pytree.spread("mask", mask, params, True), True)
+        for name in options.keys() & {"log_scale", "integers"}:
+            options[name] = _both(
+                _pytree.spread(name, options[name], params, False), False
+            )
         if projection is not None:
             _checks.function("projection", projection, "params -> params")
             projection = jax.tree_util.Partial(_project_params, projection)
-    objective = objective_of(
+    objective = Objective(
         traced_residuals if jit else host_residuals,
         (simulate, groups, states is not None),
+        Form(has_aux=True, gives_residuals=True, wants_residuals=True),
     )
     constraints = on_params(constraints, params, groups, states is not None)
     box = None if bounds is None and state_bounds is None else limits
+    smooth = jax.tree.map(
+        lambda free, whole: np.logical_and(free, np.logical_not(whole)),
+        _pytree.spread("mask", mask, start, True),
+        _pytree.spread("integers", options.get("integers"), start, False),
+    )
+    count = len(Unknowns(start, limits, smooth).x)
+    budgeted = with_reserve(options, count, groups) if uncertainty else options
 
     def solve(**rule: Any) -> Result:
         typical = sizes(params, own_limits, scale, **rule)
@@ -175,7 +201,7 @@ def calibrate(
         keywords |= {"constraints": constraints, "projection": projection}
         keywords |= {"jit": jit, **robust}
         return least_squares(
-            objective.function, start, objective.args, **keywords, **options
+            objective.function, start, objective.args, **keywords, **budgeted
         )
 
     try:
@@ -196,16 +222,28 @@ def calibrate(
     if not np.isfinite(result.value):
         simulated = [np.full(members.outputs.shape, np.nan) for members in groups]
     score = score_records(records, ungroup(groups, simulated), burn_in)
-    errors: Any = "they hold only once the solve has succeeded." if uncertainty else ""
-    if uncertainty and result.success:
-        unknowns = Unknowns(result.x, limits, mask)
-        confined = projection is not None or bool(constraints)
-        solved = Solved(result, objective, groups, unknowns, fitted, confined, **robust)
-        errors, result = standard_errors(solved, jit, options, started)
+    errors: Any = "no evaluation was finite." if uncertainty else ""
+    goodness = ""
+    if np.isfinite(result.value):
+        solved = Solved(
+            *(result, objective, groups, Unknowns(result.x, limits, smooth)),
+            has_states=states is not None,
+            constraints=constraints,
+            is_projected=projection is not None,
+            units=weighing.weights(records) * (1 if sigmas is None else sigmas),
+            has_sigma=sigmas is not None,
+            **robust,
+        )
+        if uncertainty:
+            errors, result = standard_errors(solved, jit, options, started)
+        if not isinstance(errors, str):
+            count = int(errors._spread.found.determined.sum())
+        goodness = solved.goodness(count)
     found, why_not = (None, errors) if isinstance(errors, str) else (errors, "")
     return Calibration(
         *(fitted, fitted_states, score, result, simulate),
-        *(found, why_not, weighing, state_limits),
+        *(found, why_not, weighing, state_limits, goodness),
+        _has_input_axis=records.inputs.has_channel_axis,
     )
 
 

@@ -13,6 +13,7 @@ from zoquasar._pytree import Tree
 from zoquasar.drivers import Result, least_squares
 from zoquasar.statistics._report import MAX_PRINTED, Uncertainty
 from zoquasar.statistics._unknowns import entry_names
+from zoquasar.systems import _plots
 from zoquasar.systems._calibration import _complex
 from zoquasar.systems._calibration._simulator import (
     Group,
@@ -43,8 +44,8 @@ class Calibration:
             without `state0`.
         score: The free-run fit to the records, at `params` and `states`.
         result: The solve's `Result`. Its value is the mean squared error, with each
-            output divided by its standard deviation; or the mean of a robust loss. Its
-            counts include the evaluations for `uncertainty`.
+            output divided by its standard deviation or by `sigma`; or the mean of a
+            robust loss. Its counts include the evaluations for `uncertainty`.
         uncertainty: The standard errors of `params`, in the form that `zq.uncertainty`
             returns. None if they were not measured; the print says why.
     """
@@ -59,6 +60,8 @@ class Calibration:
     _why_no_errors: str = ""
     _weighing: Weighing | None = None
     _state_limits: tuple[Tree, Tree] | None = None
+    _goodness: str = ""
+    _has_input_axis: bool = True
 
     @property
     def success(self) -> bool:
@@ -147,9 +150,35 @@ class Calibration:
                 found[index] = pick(result.x, (0, ...))
         return [found[index] for index in sorted(found)]
 
-    def plot(self, records: Any = None) -> Any:
-        """Plot measured against simulated; see `Score.plot`."""
-        return self.score.plot(records)
+    def plot(self, records: Any = None, *, band: bool = False) -> Any:
+        """Plot measured against simulated; see `Score.plot`.
+
+        With `band`, shade the 95% confidence band of the simulation, from the errors of
+        the parameters and the initial states. That simulates each record that is shown
+        about 4 times for each unknown.
+        """
+        if not band:
+            return self.score.plot(records)
+        spread = None if self.uncertainty is None else self.uncertainty._spread
+        if spread is None:
+            raise ValueError(
+                "A band needs standard errors, and this fit has none to propagate. "
+                "Calibrate again with `uncertainty=True`; the print says what it needs."
+            )
+
+        def deviations(index: int) -> np.ndarray:
+            inputs = (self.score._inputs or [])[index]
+            u: Any = inputs if self._has_input_axis else inputs[:, 0]
+            u = jnp.asarray(u) if self._is_compiled else u
+
+            def run(x: Tree) -> np.ndarray:
+                state = None if self.states is None else pick(x["states"], index)
+                y = run_on_host(self._simulate, spread.own(x), state, u)
+                return y.reshape(len(u), -1)
+
+            return spread.propagate(run)[1]
+
+        return _plots.free_run(self.score, records, deviations)
 
     def plot_residuals(self, lags: int = 25) -> Any:
         """Plot the errors' correlations; see `Score.plot_residuals`."""
@@ -189,7 +218,7 @@ class Calibration:
             counts.append(f"{errors.num_evals:,} for the standard errors")
         details = f" ({', '.join(counts)})" if counts else ""
         head = f"{result.status.name} after {result.num_evals:,} evaluations{details}."
-        body = [f"  {line}" for line in lines]
+        body = [f"  {line}" for line in [*lines, self._goodness] if line]
         return "\n".join([f"{head} {result.message}", *body, repr(self.score)])
 
 

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from zoquasar import _pytree
-from zoquasar._arrays import on_numpy
 from zoquasar._pytree import Tree
 from zoquasar.drivers.task._bounds import read_bounds
-from zoquasar.methods._shared._sizes import typical_sizes
 from zoquasar.oracle import is_real
 from zoquasar.systems._records import Records
+
+_LOOSE_BOX = 1e3  # a box this much wider than the start says nothing of the size
 
 
 def read_values(name: str, tree: Any) -> Tree:
@@ -53,15 +53,23 @@ def read_limits(name: str, bounds: Any, start: Tree) -> tuple[Tree, Tree]:
     return limits
 
 
+def _typical_sizes(x: Any, width: Any, fallback: Any, least: Any) -> np.ndarray:
+    """A checkpoint holds its state in these sizes, so the rule must not change."""
+    magnitude = np.maximum(np.abs(x), least)
+    magnitude = np.where(magnitude > 0, magnitude, fallback)
+    with np.errstate(over="ignore"):
+        return np.where(width <= _LOOSE_BOX * magnitude, width, magnitude)
+
+
 def sizes(
     start: Tree,
     limits: tuple[Tree, Tree],
     scale: Any = None,
     fallback: float = 1.0,
     least: float = 0.0,
-    rule: Any = typical_sizes,
+    rule: Any = _typical_sizes,
 ) -> Tree:
-    """The user's `scale` where given, and elsewhere the methods' typical sizes.
+    """The user's `scale` where given, and elsewhere a box's width or the start's size.
 
     A zero counts as the largest entry of its array, or else as `fallback`.
     """
@@ -71,8 +79,7 @@ def sizes(
             np.clip(x, lower, upper),
             np.where(upper > lower, upper - lower, np.inf),
         )
-        with on_numpy():
-            typical = rule(x, width, np.abs(x).max(initial=0) or fallback, least)
+        typical = rule(x, width, np.abs(x).max(initial=0) or fallback, least)
         return np.where(np.isnan(given), typical, given)
 
     given = _pytree.spread("scale", scale, start, np.nan)
