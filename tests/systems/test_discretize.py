@@ -45,6 +45,44 @@ def test_it_runs_on_numpy_and_on_trees():
     np.testing.assert_allclose(simulated, exact(2.0, 0.3), atol=1e-6)
 
 
+def interpolated(u=U):
+    system = [[0, 1], [-2, -0.4]], [[0], [1]], [[1, 0]], [[0.5]]
+    return scipy.signal.lsim(system, u, 0.3 * np.arange(len(u)), [1, 0], interp=True)[1]
+
+
+def test_a_linear_hold_takes_the_same_start_everywhere():
+    step, params = (
+        discretize(spring, position, 0.3, 8, hold="linear"),
+        {"stiffness": 2.0},
+    )
+    x, looped = np.array([1.0, 0]), []
+    for u in U:
+        x, y = step(params, x, u)
+        looped.append(y)
+    assert not isinstance(y, jax.Array)
+
+    def wrapped(p, state, u):
+        x, y = step(p, state["x"], u)
+        return {"x": x, "count": state["count"] + 1}, y
+
+    inside = rollout(wrapped, params, {"x": [1, 0], "count": 0}, U)
+    for simulated in looped, rollout(step, params, [1, 0], U), inside:
+        np.testing.assert_allclose(simulated, interpolated(), atol=1e-6)
+    records = [U, U[5:]]
+    loss = rollout_loss(step, [1, 0], records, [*map(interpolated, records)])
+    value, slope = jax.value_and_grad(loss)(params)
+    assert value < 1e-12
+    assert abs(slope["stiffness"]) < 1e-5
+
+
+def test_a_linear_hold_keeps_float32_and_takes_vectors():
+    step = discretize(lambda _, x, u: u[0] - u[1], lambda _, x, u: x, 0.5, 3, "linear")
+    u = np.float32([[1, 0], [3, 0], [3, 2]])
+    y = rollout(step, None, np.float32(1), u)
+    assert y.dtype == np.float32
+    np.testing.assert_allclose(y, [1, 2, 3], rtol=1e-6)
+
+
 def test_a_fit_through_it_finds_the_physical_parameter_and_its_error():
     y = exact(2.0, 0.3) + 0.01 * np.random.default_rng(1).normal(size=30)
     loss = rollout_loss(discretize(spring, position, 0.3, 3), [1.0, 0], U, y, 10)
@@ -61,6 +99,7 @@ def test_a_fit_through_it_finds_the_physical_parameter_and_its_error():
     [
         ((spring, None, 0.1), TypeError, "`output`"),
         ((spring, position, 0), ValueError, "`dt`"),
+        ((spring, position, 0.1, 1, "cubic"), ValueError, "`hold`.*'linear'"),
         ((spring, position, 0.1, 0), ValueError, "`substeps`"),
         ((lambda p, x, u: jnp.sum(x), position, 0.1), ValueError, r"\(\).*\(2,\)"),
     ],

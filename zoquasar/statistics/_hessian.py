@@ -122,7 +122,7 @@ def _steps(
     size = np.maximum(np.abs(x), 1)
     eps = np.array([float(np.finfo(dtype).eps) for dtype in unknowns.dtypes])
     least = np.maximum(8 * eps * np.abs(x), 1e-30 * (x == 0))
-    most = np.minimum((upper - lower) / 4, np.where(x, 1e6 * size, 1e15))
+    most = np.minimum((upper - lower) / 4, 1e12 * size)
     trials = np.minimum(1e-3 * np.where(x, np.abs(x), 1), most)
     steps, widths = trials.copy(), np.zeros(len(x))
     short, long = np.zeros(len(x)), np.full(len(x), np.inf)  # they bracket the step

@@ -1,11 +1,12 @@
 """Simulating any system from its step function."""
 
+import contextlib
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -173,6 +174,28 @@ class RolloutLoss:
         return bind(_score, (traced, summed))(state0, samples, self.num_scored)
 
 
+class LastSample(NamedTuple):
+    """The state of a step that interpolates its input. It starts from the plain x."""
+
+    x: Any
+    u: Any
+    started: Any
+
+
+def _unstarted(state0: Any, state: Any) -> Any:
+    """`state0` in the form that a scan must carry, where that has a `LastSample`."""
+
+    def wrap(node: Any, start: Any) -> Any:
+        if not isinstance(node, LastSample) or isinstance(start, LastSample):
+            return start
+        u = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), node.u)
+        return _as_state(LastSample(start, u, np.zeros((), bool)))
+
+    return jax.tree.map(
+        wrap, state, state0, is_leaf=lambda x: isinstance(x, LastSample)
+    )
+
+
 def _as_state(state0: Any) -> Any:
     """A tree of arrays. As elsewhere, a list of numbers is one array."""
 
@@ -247,16 +270,18 @@ def _traced(
     """The step as it stands now, and a first state of the types that it carries."""
     u = jax.ShapeDtypeStruct(inputs.shape[channel_axis], _pytree.dtype_of(inputs))
     # Types can widen for as many steps as it takes one leaf to reach the others.
-    for _ in range(len(jax.tree.leaves(state0)) + 2):
+    for _ in range(len(jax.tree.leaves(state0)) + 3):
         traced = trace(Partial(_checked, step, params), state0, u)
-        state = traced.graph.outputs[0]
+        state, before = traced.graph.outputs[0], state0
+        with contextlib.suppress(ValueError):  # another structure is refused below
+            state0 = _unstarted(state0, state)
         given, returned = (jax.tree.map(jnp.shape, tree) for tree in (state0, state))
         if given != returned:
             raise ValueError(
                 f"`state0` has shape {given}, but `step` returned a state of shape "
                 f"{returned}, given an input u of shape {u.shape}. They must agree."
             )
-        before, state0 = state0, jax.tree.map(_widen, state0, state)
+        state0 = jax.tree.map(_widen, state0, state)
         if _types(before) == _types(state0):
             break
     return traced, state0
