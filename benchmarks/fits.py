@@ -41,11 +41,15 @@ def run() -> str:
         [noise, *(f"{share:.1%}" for share in _coverage.of_calibrate(noise, TRIALS))]
         for noise in _coverage.NOISES
     ]
+    cases = [[case, *_coverage.of_case(case, TRIALS)] for case in _coverage.CASES]
     return f"""## Error bars and orders
 
-In {TRIALS} simulated fits of a decay under white noise, the 95% intervals of
-`uncertainty` hold the truth {_coverage.of_uncertainty(TRIALS):.1%} of the time. For a
-lag of {_coverage.LENGTH} samples:
+Each row is {TRIALS} simulated fits to 100 samples, mostly of a decay under white noise of
+size σ. A robust loss has an `f_scale` of 2σ. The figures are for 95% intervals.
+
+{table(["case", "hold the truth", "the print warns", "hold, where it does not"], cases)}
+
+For a lag of {_coverage.LENGTH} samples, under noise that is correlated in time:
 
 {table(["noise", "`calibrate`", "textbook formula"], rows)}
 

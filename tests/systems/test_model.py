@@ -17,6 +17,7 @@ import scipy.signal
 from numpy.testing import assert_allclose, assert_array_equal
 
 from zoquasar.systems import identify, load
+from zoquasar.systems._records import read_records
 
 matplotlib.use("Agg")
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -172,7 +173,7 @@ def test_damage_is_refused_or_does_no_harm(model, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "version 2.*Upgrade"),
+        ({"version": 3}, "version 3.*Upgrade"),
         ({"order": 2}, "damaged"),
         ({"delay": [4, -1]}, "damaged"),
         ({"dt": -1}, "damaged"),
@@ -234,3 +235,51 @@ def test_the_residual_plot_shows_missed_dynamics_and_no_more(model):
     )
     assert (lags[sizes.argmax()], sizes.max() > 3) == (9 * 4, True)
     assert model.plot().axes[0].lines[0].get_xdata()[1] == 4
+
+
+def test_labels_that_differ_only_by_a_dot_stay_apart():
+    u = U.set_axis(["a.b", "a_b"], axis=1)
+    system = identify(u, Y, 1, delay=[3, 0]).to_control()
+    assert system.input_labels == ["a_b_", "a_b"]
+
+
+DAYS = pd.date_range("2024-01-01", periods=60)
+
+
+@pytest.mark.parametrize(
+    ("times", "step"),
+    [
+        (DAYS.date, 86400),
+        (DAYS.tz_localize("Europe/Paris").to_pydatetime(), 86400),
+        ((DAYS - DAYS[0]).to_pytimedelta(), 86400),
+        (pd.date_range("2024-01-01", periods=60, freq="min").time, 60),
+        (np.arange(60) / 2, 0.5),
+    ],
+)
+def test_an_index_of_python_objects_gives_the_step_and_shows_gaps(times, step):
+    def fit(entries, other=None):
+        u, y = (
+            pd.Series(values[: len(entries)], pd.Index(index, dtype=object))
+            for values, index in (
+                (U.to_numpy()[:, 1], entries),
+                (Y.to_numpy(), other or entries),
+            )
+        )
+        return read_records(u, y).labels.dt
+
+    assert fit([*times]) == step
+    with pytest.warns(UserWarning, match="gaps.*after row 9"):
+        assert fit([*times[:10], *times[40:]]) == step
+    for blank in pd.NA, None, pd.NaT:
+        holed = [*times[:10], blank, *times[11:]]
+        with pytest.warns(UserWarning, match="missing entries.*row 10"):
+            assert fit(holed) == step
+        with pytest.warns(UserWarning, match="differ: row 10"):
+            fit([*times], holed)
+
+
+@pytest.mark.parametrize("dtype", ["Int64", "Float64", "string", "category"])
+def test_a_missing_entry_in_a_typed_index_draws_a_warning(dtype):
+    index = pd.Index([0, 2, pd.NA, 6, 8, 10], dtype=dtype)
+    with pytest.warns(UserWarning, match="missing entries.*row 2"):
+        read_records(*[pd.Series(np.arange(6.0), index)] * 2)

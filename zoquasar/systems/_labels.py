@@ -1,7 +1,13 @@
 """What data frames say beside their numbers: the channels' names, and the time."""
 
+import contextlib
+import datetime
+import decimal
+import functools
 import inspect
+import numbers
 import os
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -68,14 +74,37 @@ def index_of(record: Any) -> Any:
     return index if hasattr(index, "equals") else None
 
 
+def _typed(index: Any) -> Any:
+    """Python's dates, times and numbers in pandas' own types. Others stay objects."""
+    pd = sys.modules["pandas"]  # the index came from it
+    if isinstance(index, pd.MultiIndex):
+        return index
+    index = index.astype(object)
+    present = index.dropna()
+    for kind, convert in [
+        (datetime.date, functools.partial(pd.to_datetime, utc=True)),
+        (datetime.timedelta, pd.to_timedelta),
+        (datetime.time, lambda times: pd.to_timedelta(times.map(str, "ignore"))),
+        (numbers.Real | decimal.Decimal, lambda values: values.astype(float)),
+    ]:
+        if all(isinstance(entry, kind) for entry in present):
+            with contextlib.suppress(ValueError):  # out of pandas' range
+                return convert(index.where(~index.isna(), np.nan))
+    return index
+
+
 def _steps(index: Any) -> np.ndarray | None:
     """From each row to the next: in seconds, or in a numeric index's own unit."""
     if index is None or len(index) < 2:
         return None
     if hasattr(index, "to_timestamp"):
         index = index.to_timestamp()
+    if getattr(index.dtype, "kind", "O") == "O":
+        index = _typed(index)
     if getattr(index.dtype, "kind", "O") in "mM":
-        return np.asarray((index[1:] - index[:-1]) / np.timedelta64(1, "s"))
+        return ((index[1:] - index[:-1]) / np.timedelta64(1, "s")).to_numpy(
+            float, na_value=np.nan
+        )
     if getattr(index.dtype, "kind", "O") in "iuf":
         return np.diff(index.to_numpy(float, na_value=np.nan))
     return None
@@ -94,6 +123,13 @@ def sample_time(
     """
     found, problem = [], None
     for number, index in enumerate(indexes):
+        where = f"[{number}]" * (len(indexes) > 1)
+        if index is not None and index.nlevels == 1 and index.hasnans:
+            problem = problem or (
+                f"The index of `{name}{where}` has missing entries, the first in row "
+                f"{index.isna().argmax()}, so its gaps cannot all be seen. Rows are "
+                "taken as evenly spaced. Fill them in, or reindex to an even grid."
+            )
         if (steps := _steps(index)) is None or not np.isfinite(steps).any():
             continue
         usual = np.nanquantile(steps, 0.5, method="lower")
@@ -102,7 +138,7 @@ def sample_time(
             found.append(float(f"{steps[even].mean():.12g}"))
         if even.all() or (inputs is not None and _holds(inputs[number], steps)):
             continue
-        row, where = int(even.argmin()), f"[{number}]" * (len(indexes) > 1)
+        row = int(even.argmin())
         problem = problem or (
             f"The index of `{name}{where}` has gaps or uneven steps, {(~even).sum()} "
             f"in all. The first is from {index[row]} to {index[row + 1]}, after row "
@@ -129,11 +165,19 @@ def _holds(record: np.ndarray, steps: np.ndarray) -> bool:
         return bool(np.any(np.ptp(ratios, axis=0) < 1e-3 * ratios[0]))
 
 
+def _differ(a: Any, b: Any) -> bool:
+    try:
+        return bool(a != b)
+    except TypeError:  # pandas' missing value has no truth
+        return a is not b
+
+
 def check_aligned(inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
     for u, y in zip(inputs, outputs, strict=True):
         if u is None or y is None or u.equals(y):
             continue
-        row = next((i for i, (a, b) in enumerate(zip(u, y, strict=True)) if a != b), -1)
+        pairs = enumerate(zip(u, y, strict=True))
+        row = next((i for i, (a, b) in pairs if _differ(a, b)), -1)
         if row >= 0:
             return warn(
                 f"The indexes of `inputs` and `outputs` differ: row {row} is at "

@@ -119,13 +119,13 @@ def residuals(score: Any, lags: int) -> Any:
 def bode(
     angles: np.ndarray, gains: np.ndarray, delay: np.ndarray, labels: Labels
 ) -> Any:
-    """`gains` is (angles, outputs, inputs), without the delays."""
+    """`gains` is (angles, outputs, inputs), without each path's `delay`."""
     _, outputs, inputs = gains.shape
     figure, axes = _panels(2 * outputs, inputs, sharex="all")
     frequencies = angles / (2 * np.pi * (labels.dt or 1))
     for output, column in np.ndindex(outputs, inputs):
         gain, (top, bottom) = gains[:, output, column], axes[2 * output :][:2, column]
-        phase = np.unwrap(np.angle(gain)) - delay[column] * angles
+        phase = np.unwrap(np.angle(gain)) - delay[output, column] * angles
         top.semilogx(frequencies, 20 * np.log10(np.maximum(np.abs(gain), 1e-300)))
         bottom.semilogx(frequencies, np.degrees(phase))
         source = label(labels.inputs, "input", column)

@@ -27,17 +27,23 @@ class Equations:
     output_offset: np.ndarray
     drift: np.ndarray
     _delay: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
+    _output_delay: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
     _labels: Labels = dataclasses.field(default=_UNLABELLED, kw_only=True)
 
     @property
     def order(self) -> int:
-        """The number of states, without those that hold delayed inputs."""
+        """The number of states, without those that hold delayed values."""
         return len(self.drift)
 
     @property
     def delay(self) -> np.ndarray:
         """Each input's delay, in samples."""
         return np.array(self._delay or [0] * len(self.input_offset))
+
+    @property
+    def output_delay(self) -> np.ndarray:
+        """Each output's delay, in samples."""
+        return np.array(self._output_delay or [0] * len(self.output_offset))
 
     @property
     def dt(self) -> float | None:
@@ -67,7 +73,7 @@ class Equations:
             inputs: One record or several.
             state0: The state at time 0, or one for each record, as in `states`. The
                 default is zero, which is rest at `input_offset`. If only the first
-                `order` entries are given, earlier inputs were at rest.
+                `order` entries are given, earlier values were at rest.
 
         Returns:
             The outputs, laid out as the inputs are. They are NumPy arrays in float64
@@ -93,21 +99,25 @@ class Equations:
 
     def _outputs(self, inputs: Any, state0: Any) -> Any:
         a, b, c, d = self.system
-        start, arriving = self._arriving(inputs, state0)
+        start, arriving, pending = self._arriving(inputs, state0)
         if not is_traced(arriving) and not is_traced(start):
             with np.errstate(over="ignore", invalid="ignore"):
                 states = visited_states(a, start, arriving @ b.T + self.drift)
-                return states @ c.T + arriving @ d.T + self.output_offset
-        # The drift enters as one more input, which is always 1.
-        system = LinearSystem(a, np.c_[b, self.drift], c, np.c_[d, np.zeros(len(d))])
-        forcing = jnp.pad(arriving, ((0, 0), (0, 0), (0, 1)), constant_values=1)
-        return system.simulate(forcing, start) + self.output_offset
+                prompt = states @ c.T + arriving @ d.T
+        else:
+            # The drift enters as one more input, which is always 1.
+            system = LinearSystem(
+                a, np.c_[b, self.drift], c, np.c_[d, np.zeros(len(d))]
+            )
+            forcing = jnp.pad(arriving, ((0, 0), (0, 0), (0, 1)), constant_values=1)
+            prompt = system.simulate(forcing, start)
+        return _delayed(prompt, pending, self.output_delay) + self.output_offset
 
-    def _arriving(self, inputs: Any, state0: Any) -> tuple[Any, Any]:
-        """Each record's x at time 0, and its inputs' deviations after their delays."""
+    def _arriving(self, inputs: Any, state0: Any) -> tuple[Any, Any, Any]:
+        """Each record's x at time 0, its delayed inputs, and its outputs in transit."""
         xp: Any = jnp if is_traced((inputs, state0)) else np
-        count, time, _ = inputs.shape
-        order, size = self.order, self.order + self.delay.sum()
+        count, order = len(inputs), self.order
+        size = order + self.delay.sum() + self.output_delay.sum()
         start = xp.zeros(size) if state0 is None else xp.asarray(state0, float)
         if start.shape[:-1] not in ((), (count,)) or start.shape[-1:] not in (
             (order,),
@@ -119,13 +129,8 @@ class Equations:
             )
         start = xp.broadcast_to(start, (count, start.shape[-1]))
         start = xp.pad(start, ((0, 0), (0, size - start.shape[1])))
-        x, *waiting = xp.split(start, order + np.cumsum([0, *self.delay[:-1]]), axis=1)
-        deviations = inputs - self.input_offset
-        channels = [
-            xp.concatenate([earlier, deviations[..., channel]], axis=1)[:, :time]
-            for channel, earlier in enumerate(waiting)
-        ]
-        return x, xp.stack(channels, axis=2)
+        x, waiting, pending = xp.split(start, [order, order + self.delay.sum()], axis=1)
+        return x, _delayed(inputs - self.input_offset, waiting, self.delay), pending
 
     def _read(self, inputs: Any, outputs: Any, burn_in: int) -> Records:
         records = read_records(inputs, outputs, burn_in, self._labels)
@@ -155,27 +160,52 @@ class Equations:
             for channel, delay in enumerate(self.delay)
             for lag in range(delay)
         ]
-        response = np.concatenate([free, *columns], axis=2)
+        prompt = np.concatenate([free, *columns], axis=2)
+        late, known = self.output_delay, prompt.shape[2]
+        response = np.zeros((longest, len(c), known + late.sum()))
+        for output, first in enumerate(known + np.cumsum(late) - late):
+            lags = np.arange(min(late[output], longest))
+            response[len(lags) :, output, :known] = prompt[
+                : longest - len(lags), output
+            ]
+            response[lags, output, first + lags] = 1 / sizes[output]
         for y, forced in zip(split(records.outputs), self._run(records), strict=True):
             seen = ~np.isnan(y)
             yield response[: len(y)][seen], ((y - forced) / sizes)[seen]
 
     def _with_delay_states(self) -> LinearSystem:
-        """The same system with no delay, and a state for each input in transit."""
+        """The same system with no delay, and a state for each value in transit."""
         a, b, c, d = self.system
-        order, size = self.order, self.order + self.delay.sum()
+        order = self.order
+        size = order + self.delay.sum() + self.output_delay.sum()
         # Rows are the next state and the outputs; columns the state and the inputs.
         whole = np.zeros((size + len(c), size + b.shape[1]))
-        driven = np.r_[:order, size : len(whole)]
-        whole[driven, :order] = np.vstack([a, c])
-        first = order
+        columns, rows, first = [*range(order)], [*range(order)], order
         for channel, delay in enumerate(self.delay):
             line = [*range(first, first + delay), size + channel]  # oldest first
-            whole[driven, line[0]] = np.r_[b[:, channel], d[:, channel]]
             whole[line[:-1], line[1:]] = 1
+            columns.append(line[0])
             first += delay
+        for channel, delay in enumerate(self.output_delay):
+            line = [size + channel, *range(first, first + delay)]
+            whole[line[:-1], line[1:]] = 1
+            rows.append(line[-1])
+            first += delay
+        whole[np.ix_(rows, columns)] = np.block([[a, b], [c, d]])
         top, bottom = whole[:size], whole[size:]
         return LinearSystem(*np.hsplit(top, [size]), *np.hsplit(bottom, [size]))
+
+
+def _delayed(signals: Any, waiting: Any, delays: np.ndarray) -> Any:
+    """Each channel of (records, time, channels), behind its share of `waiting`."""
+    if not delays.any():
+        return signals
+    xp: Any = jnp if is_traced((signals, waiting)) else np
+    channels = [
+        xp.concatenate([earlier, signals[..., channel]], axis=1)[:, : signals.shape[1]]
+        for channel, earlier in enumerate(xp.split(waiting, np.cumsum(delays[:-1]), 1))
+    ]
+    return xp.stack(channels, axis=2)
 
 
 def visited_states(a: np.ndarray, start: np.ndarray, forcing: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from zoquasar import _checks
 from zoquasar.systems._identification import _selection
-from zoquasar.systems._identification._delays import Scaled
+from zoquasar.systems._identification._delays import Given, Scaled
 from zoquasar.systems._identification._dynamics import spectral_radius
 from zoquasar.systems._identification._equations import Equations
 from zoquasar.systems._identification._model import LinearModel, scored
@@ -20,7 +20,7 @@ from zoquasar.systems._linear._system import LinearSystem
 from zoquasar.systems._records import LAYOUTS, Signal, read_records, split
 from zoquasar.systems._score import output_levels
 
-_MAX_DELAY = 2000  # over all inputs; each sample of it is a state
+_MAX_DELAY = 2000  # over all inputs, or outputs; each sample of it is a state
 
 
 def identify(
@@ -31,6 +31,7 @@ def identify(
     delay: Any = None,
     dt: Any = None,
     feedthrough: bool = True,
+    output_delay: Any = None,
 ) -> LinearModel:
     """Fit a linear state-space model to records, with no starting guess.
 
@@ -53,6 +54,9 @@ def identify(
         dt: The time between samples. By default that of a data frame's index, in
             seconds if it holds dates or durations.
         feedthrough: False makes D zero, so that an input first shows a sample later.
+        output_delay: The samples by which each output reports late, in the same forms.
+            None finds them if `delay` is being found, and is otherwise 0. A delay that
+            all outputs share is counted as the inputs'.
 
     Returns:
         The model. Its print has the fit to each output, and the orders compared.
@@ -81,11 +85,21 @@ def identify(
         _checks.positive("dt", dt)
         records = records._replace(labels=records.labels._replace(dt=float(dt)))
     automatic = isinstance(delay, str) or (delay is None and order is None)
-    given = _read_delay(delay, records.inputs)
+    given = _read_delay("delay", delay, records.inputs, automatic)
+    given += _read_delay("output_delay", output_delay, records.outputs, automatic)
+    # What the user left out may still draw a hint.
+    unset = _read_delay("delay", delay, records.inputs, True)
+    unset += _read_delay(
+        "output_delay", output_delay, records.outputs, automatic or delay is None
+    )
     u, y = split(records.inputs), split(records.outputs)
     output_mean, output_size = output_levels(records)
     input_offset, input_size = _input_levels(np.concatenate(u))
-    _check_informative(*Scaled(u, y, True).aligned(given), order or 1, feedthrough)
+    _check_informative(
+        *Scaled(u, y, True).aligned(tuple(d or 0 for d in given)),
+        order or 1,
+        feedthrough,
+    )
     data = Scaled(
         [(record - input_offset) / input_size for record in u],
         [(record - output_mean) / output_size for record in y],
@@ -94,11 +108,9 @@ def identify(
 
     with one_blas_thread():
         if order is None:
-            choice = _selection.choose_order(data, None if automatic else given)
-        elif automatic:
-            choice = _selection.choose_delay(data, order)
+            choice = _selection.choose_order(data, given)
         else:
-            choice = _selection.as_given(data, order, given, hint=delay is None)
+            choice = _selection.at_order(data, order, given, unset)
         best = choice.model
         a, c, _ = best.dynamics
         rest, drift = _rest(best, max(records.inputs.lengths))
@@ -113,33 +125,38 @@ def identify(
             input_offset,
             output_mean + output_size * (c @ rest + best.d[:, -1]),
             drift,
-            _delay=choice.delay,
+            _delay=choice.delay[: data.num_inputs],
+            _output_delay=choice.delay[data.num_inputs :],
             _labels=records.labels,
         )
         model = scored(equations, records, output_size, best.converged)
-    for note in choice.doubts:
+        doubts = choice.doubts or tuple(
+            _selection.neglected_outputs(data, model.score, model.order)
+        )
+    for note in doubts:
         warn(note)
-    return dataclasses.replace(model, _comparison=choice.rows, _notes=choice.doubts)
+    return dataclasses.replace(model, _comparison=choice.rows, _notes=doubts)
 
 
-def _read_delay(delay: Any, inputs: Signal) -> tuple[int, ...]:
-    """Zeros where none is given."""
-    channels = inputs.values.shape[2]
+def _read_delay(name: str, delay: Any, signal: Signal, automatic: bool) -> Given:
+    """None for those that are to be found."""
+    channels, kind = signal.values.shape[2], "inputs" if name == "delay" else "outputs"
     if isinstance(delay, str):
-        _checks.one_of("delay", delay, ["auto"])
-    if delay is None or isinstance(delay, str):
-        return (0,) * channels
+        _checks.one_of(name, delay, ["auto"])
+        return (None,) * channels
+    if delay is None:
+        return (None if automatic else 0,) * channels
     if np.shape(delay) not in ((), (channels,)):
         raise ValueError(
-            f'`delay` must be "auto", a number of samples, or one for each of the '
-            f"{channels} inputs, but got {delay!r:.80}."
+            f'`{name}` must be "auto", a number of samples, or one for each of the '
+            f"{channels} {kind}, but got {delay!r:.80}."
         )
     given = np.broadcast_to(delay, channels).tolist()
-    delays = tuple(_checks.count("delay", samples, minimum=0) for samples in given)
-    if max(delays) >= max(inputs.lengths) - 1 or sum(delays) > _MAX_DELAY:
+    delays = tuple(_checks.count(name, samples, minimum=0) for samples in given)
+    if max(delays) >= max(signal.lengths) - 1 or sum(delays) > _MAX_DELAY:
         raise ValueError(
-            f"`delay` is {delay}, but it must be shorter than the records, of up to "
-            f"{max(inputs.lengths)} samples, and {_MAX_DELAY} at most over all inputs. "
+            f"`{name}` is {delay}, but it must be shorter than the records, of up to "
+            f"{max(signal.lengths)} samples, and {_MAX_DELAY} at most over all {kind}. "
             "It counts samples. For a longer one, shift the records yourself."
         )
     return delays
@@ -202,6 +219,11 @@ def _check_informative(
             f"Channel {constant.argmax()} of `inputs` is constant, so nothing can be "
             "identified from it. Vary it or leave it out; for a step or an impulse, "
             "include a few samples before it."
+        )
+    if np.isnan(np.concatenate(y)).all(axis=0).any():
+        raise ValueError(
+            "`delay` and `output_delay` together leave an output with no sample to "
+            "fit. Shorten them, or record for longer."
         )
     if not np.any([np.fmax.reduce(record) > np.fmin.reduce(record) for record in y]):
         raise ValueError("`outputs` is constant, so nothing can be identified.")

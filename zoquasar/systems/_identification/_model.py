@@ -11,13 +11,14 @@ from zoquasar.systems import _plots
 from zoquasar.systems._identification import _storage
 from zoquasar.systems._identification._dynamics import triangular_root
 from zoquasar.systems._identification._equations import Equations, visited_states
-from zoquasar.systems._labels import label
+from zoquasar.systems._labels import Names, label
 from zoquasar.systems._records import Records, split
 from zoquasar.systems._score import Score, score_records
 
 _AT_LIMIT = 1e-5  # from the unit circle; the search stops at a tenth of it
 
-# An order that was tried, its delays, and its fit to the whole and to held-out data.
+# An order that was tried, its delays (the inputs', then any outputs'), and its fit to
+# the whole and to held-out data.
 Row = tuple[int, tuple[int, ...], float, float]
 
 
@@ -28,7 +29,8 @@ class LinearModel(Equations):
         x⁺ = A x + B v + drift
         y  = C x + D v + output_offset
 
-    Here v is u − input_offset, with each input `delay` samples late.
+    Here v is u − input_offset, with each input `delay` samples late. Each output is
+    measured `output_delay` samples after that y.
 
     Attributes:
         system: A, B, C and D, as NumPy arrays in the units of the records.
@@ -39,7 +41,8 @@ class LinearModel(Equations):
         drift: Zero unless the plant integrates, and so need not have a rest. Then
             x = 0 is the level at which the records start.
         states: The fitted initial states, a row for each record: x, and then for each
-            input the `delay` deviations that are still on their way, oldest first.
+            input and each output the deviations that are still in transit, oldest
+            first.
         score: The free-run fit to the records, from `states`.
         converged: False if refinement was still gaining when it ran out of steps.
     """
@@ -83,11 +86,7 @@ class LinearModel(Equations):
         """The same for python-control, with the channels' names."""
         control = optional_module("control", "control")
         given = {"inputs": self.input_names, "outputs": self.output_names}
-        names = {  # python-control keeps the dot for itself
-            kind: [name.replace(".", "_") for name in names]
-            for kind, names in given.items()
-            if names is not None
-        }
+        names = {kind: _without_dots(names) for kind, names in given.items() if names}
         return control.ss(*self._with_delay_states(), self.dt or True, **names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -115,7 +114,9 @@ class LinearModel(Equations):
         angles = np.union1d(angles, peaks[peaks > lowest])
         shifts = np.exp(1j * angles)[:, None, None] * np.eye(len(a))
         gains = c @ np.linalg.solve(shifts - a, b[None]) + d
-        return _plots.bode(angles, gains, self.delay, self._labels)
+        return _plots.bode(
+            angles, gains, self.delay + self.output_delay[:, None], self._labels
+        )
 
     def __repr__(self) -> str:
         radii = np.abs(self.poles)
@@ -128,9 +129,9 @@ class LinearModel(Equations):
             f"(largest pole modulus {radii[0]:.6g})."
         ]
         if self.input_names or self.delay.any():
-            lines.append(
-                f"Inputs: {', '.join(map(self._input, range(len(self.delay))))}."
-            )
+            lines.append(self._channels("input", self.input_names, self.delay))
+        if self.output_delay.any():
+            lines.append(self._channels("output", self.output_names, self.output_delay))
         if self.drift.any():
             lines.append(
                 "It integrates, so it has no rest: x = 0 is the level at which the "
@@ -142,17 +143,13 @@ class LinearModel(Equations):
             lines.append("Refinement ran out of steps: try another order.")
         return "\n".join([*lines, *self._notes, *self._table(), repr(self.score)])
 
-    def _input(self, channel: int) -> str:
-        name, delay = (
-            label(self.input_names, "input", channel),
-            int(self.delay[channel]),
-        )
-        time = f", or {delay * self.dt:.6g}" if self.dt else ""
-        return (
-            f"{name} (delay {delay} sample{'s' * (delay != 1)}{time})"
-            if delay
-            else name
-        )
+    def _channels(self, kind: str, names: Names, delays: np.ndarray) -> str:
+        entries = []
+        for channel, delay in enumerate(delays.tolist()):
+            time = f", or {delay * self.dt:.6g}" if self.dt else ""
+            late = f" (delay {delay} sample{'s' * (delay != 1)}{time})"
+            entries.append(label(names, kind, channel) + late * bool(delay))
+        return f"{kind.capitalize()}s: {', '.join(entries)}."
 
     def _drift_over_record(self) -> np.ndarray:
         length = max(map(len, self.score.measured))
@@ -167,9 +164,24 @@ class LinearModel(Equations):
             "  order   fitted  held out  delay",
         ]
         for order, delay, fitted, held_out in self._comparison:
-            delays = ", ".join(map(str, delay)) + "  <- chosen" * (order == self.order)
+            own, late = delay[: len(self.delay)], delay[len(self.delay) :]
+            delays = ", ".join(map(str, own))
+            delays += f"; outputs {', '.join(map(str, late))}" * any(late)
+            delays += "  <- chosen" * (order == self.order)
             lines.append(f"  {order:5}  {fitted:6.2f}%  {held_out:7.2f}%  {delays}")
         return lines
+
+
+def _without_dots(names: tuple[str, ...]) -> list[str]:
+    """python-control keeps the dot for itself. The names must stay distinct."""
+    labels = list(names)
+    for index, name in enumerate(names):
+        if "." in name:
+            plain = name.replace(".", "_")
+            while plain in labels:
+                plain += "_"
+            labels[index] = plain
+    return labels
 
 
 def _numbers(values: np.ndarray) -> str:
@@ -189,13 +201,14 @@ def scored(
     equations: Equations, records: Records, sizes: np.ndarray, converged: bool
 ) -> LinearModel:
     """Fit each record's initial state, and score the free run from there."""
-    order, delay = equations.order, equations.delay
-    deviations = np.concatenate(split(records.inputs)) - equations.input_offset
-    input_spread = np.sqrt(np.mean(deviations**2, axis=0)).repeat(delay)
+    order, delay = equations.order, np.r_[equations.delay, equations.output_delay]
+    values = np.hstack([np.concatenate(split(signal)) for signal in records[:2]])
+    deviations = values - np.r_[equations.input_offset, equations.output_offset]
+    in_transit = np.sqrt(np.nanmean(deviations**2, axis=0)).repeat(delay)
     states = []
     for matrix, target in equations._regressions(records, sizes):
-        # Inputs from before the record are held to the size of those in it.
-        matrix[:, order:] *= input_spread
+        # Values from before the record are held to the size of those in it.
+        matrix[:, order:] *= in_transit
         state = np.linalg.lstsq(matrix, target)[0]
         if delay.any() and len(target):
             spare = max(len(target) - len(state), 1)
@@ -203,15 +216,15 @@ def scored(
             prior = max(noise, 1e-8) * np.eye(len(state))[order:]
             padded = np.r_[target, np.zeros(len(prior))]
             state = np.linalg.lstsq(np.vstack([matrix, prior]), padded)[0]
-        states.append(state * np.r_[np.ones(order), input_spread])
+        states.append(state * np.r_[np.ones(order), in_transit])
     starts = np.array(states)
     score = score_records(records, equations._run(records, starts), burn_in=0)
 
-    x, arriving = equations._arriving(records.inputs.values, starts)
+    x, arriving, _ = equations._arriving(records.inputs.values, starts)
     forcing = arriving @ equations.system.B.T + equations.drift
     visited = visited_states(equations.system.A, x, forcing)
     visited = np.concatenate(split(records.inputs._replace(values=visited)))
-    spread = np.diag(np.r_[np.zeros(order), input_spread])
+    spread = np.diag(np.r_[np.zeros(order), in_transit])
     spread[:order, :order] = triangular_root(visited).T / np.sqrt(len(visited))
     noise = np.maximum(score.rmse, 1e-8 * sizes)
     fields: Any = {"states": starts, "score": score, "converged": converged}

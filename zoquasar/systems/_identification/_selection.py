@@ -10,13 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zoquasar.systems._identification._comparison import (
-    beats_chance,
-    fitted,
-    held_out,
-    size,
+from zoquasar.systems._identification._delays import (
+    Delay,
+    Given,
+    Scaled,
+    guess_delays,
 )
-from zoquasar.systems._identification._delays import Delay, Scaled, guess_delays
 from zoquasar.systems._identification._dynamics import spectral_radius, truncated
 from zoquasar.systems._identification._model import Row
 from zoquasar.systems._identification._refine import Candidate, complete
@@ -27,8 +26,14 @@ from zoquasar.systems._identification._trials import (
     Fit,
     Trials,
     batched,
+    beats_chance,
+    fitted,
+    held_out,
     polish,
+    size,
 )
+from zoquasar.systems._labels import label
+from zoquasar.systems._score import Score
 
 _ORDERS = (*range(1, 11), 12, 14, 17, 20, 24, 28, 34, 40)
 _PATIENCE = 2  # orders in a row that gain nothing; one more from order 8
@@ -41,13 +46,11 @@ class Choice(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
-def choose_order(records: Scaled, delay: Delay | None) -> Choice:
-    """With `delay` None, choose the delays too."""
-    first, longest = guess_delays(records) if delay is None else (delay, delay)
+def choose_order(records: Scaled, given: Given) -> Choice:
+    """Choose the order, and the delays that are not given."""
+    first, longest = guess_delays(records, given)
     trials = Trials(records, first, longest)
-
-    def settled(fit: Fit) -> Fit:
-        return trials.with_best_delays(fit) if delay is None else fit
+    settled = trials.with_best_delays
 
     def row(fit: Fit) -> Row:
         return fit.order, fit.delay, fitted(fit), held_out(fit)
@@ -89,9 +92,18 @@ def _finished(records: Scaled, fit: Fit) -> Candidate:
     return search(*aligned, fit.order, records.feedthrough, fit.model.dynamics)
 
 
-def choose_delay(records: Scaled, order: int) -> Choice:
-    delay = _with_own_delays(records, order, *guess_delays(records)).delay
-    return as_given(records, order, delay, hint=False)
+def at_order(records: Scaled, order: int, given: Given, unset: Given) -> Choice:
+    """Choose the delays that are not given.
+
+    `unset` has None also for those that the user left out, and may not know of.
+    """
+    delay = tuple(d or 0 for d in given)
+    if None in given:
+        delay = _with_own_delays(records, order, *guess_delays(records, given)).delay
+    model = search(*records.aligned(delay), order, records.feedthrough)
+    doubt = _missed_delay(records, model, delay, unset) if unset != given else None
+    doubt = doubt or _too_high(records, model, delay)
+    return Choice(model, delay, doubts=(doubt,) if doubt else ())
 
 
 def _with_own_delays(records: Scaled, order: int, first: Delay, longest: Delay) -> Fit:
@@ -99,31 +111,62 @@ def _with_own_delays(records: Scaled, order: int, first: Delay, longest: Delay) 
     return trials.with_best_delays(trials.fit(order, first))
 
 
-def as_given(records: Scaled, order: int, delay: Delay, hint: bool) -> Choice:
-    """With `hint`, also look for a delay that the user may not know of."""
-    model = search(*records.aligned(delay), order, records.feedthrough)
-    doubt = (hint and _missed_delay(records, model)) or _too_high(records, model, delay)
-    return Choice(model, delay, doubts=(doubt,) if doubt else ())
+def _is_far_better(better: float, worse: float) -> bool:
+    """For fits in percent: by 3 points, and with 0.6 of the squared error."""
+    return better >= worse + 3 and (100 - better) ** 2 <= 0.6 * (100 - worse) ** 2
 
 
-def _missed_delay(records: Scaled, model: Candidate) -> str | None:
+def _missed_delay(
+    records: Scaled, model: Candidate, delay: Delay, unset: Given
+) -> str | None:
     if model.error <= ROUNDING:
         return None
-    first, longest = guess_delays(records)
+    first, longest = guess_delays(records, unset)
     if not any(longest):
         return None
     late = _with_own_delays(records, len(model.b), first, longest)
-    none = (0,) * len(first)
-    data = batched(records, none, max(longest))
-    prompt = Fit(complete(model.dynamics, data), none, data)
-    if late.model.error > 0.6 * prompt.model.error or fitted(late) < fitted(prompt) + 3:
+    data = batched(records, delay, tuple(map(max, first, longest)))
+    prompt = Fit(complete(model.dynamics, data), delay, data)
+    if not _is_far_better(fitted(late), fitted(prompt)):
         return None
-    samples = late.delay[0] if len(first) == 1 else list(late.delay)
+    m = records.num_inputs
+    keywords = f"delay={late.delay[0] if m == 1 else list(late.delay[:m])}"
+    if any(late.delay[m:]):
+        keywords += f", output_delay={list(late.delay[m:])}"
     return (
-        f"The plant seems to have a delay: with `delay={samples}`, this order fits "
+        f"The plant seems to have a delay: with `{keywords}`, this order fits "
         f"{fitted(late):.1f}%, against {fitted(prompt):.1f}%. Pass that, or "
         '`delay="auto"`; or `delay=0` if there is none.'
     )
+
+
+def neglected_outputs(records: Scaled, score: Score, order: int) -> list[str]:
+    """A doubt for each output that a small model of its own fits far better."""
+    if len(score.percent) == 1:
+        return []
+    doubts, m = [], records.num_inputs
+    for output in np.flatnonzero(score.percent < 97).tolist():
+        own = records.only(output)
+        first, longest = guess_delays(own, (None,) * (m + 1))
+        alone = _with_own_delays(own, int(np.clip(order, 2, 6)), first, longest)
+        if not _is_far_better(percent := held_out(alone), score.percent[output]):
+            continue
+        paths = ", ".join(
+            f"{samples} samples after {label(score._labels.inputs, 'input', channel)}"
+            for channel, samples in enumerate(alone.delay[:m])
+            if samples
+        )
+        cure = (
+            f"It follows {paths}. One model holds a delay for each input and for each "
+            "output, but not for each path. Identify this output on its own."
+            if paths
+            else "Raise `order`, or identify this output on its own."
+        )
+        doubts.append(
+            f"The model fits {score._name(output)} to {score.percent[output]:.1f}%, "
+            f"but a model of that output alone would fit {percent:.1f}%. {cure}"
+        )
+    return doubts
 
 
 def _too_high(records: Scaled, model: Candidate, delay: Delay) -> str | None:
@@ -131,7 +174,7 @@ def _too_high(records: Scaled, model: Candidate, delay: Delay) -> str | None:
     order = len(model.b)
     if order < 3:
         return None
-    trials = Trials(records, delay, delay)
+    trials = Trials(records, delay, (0,) * len(delay))
     data = trials.data(delay)
     given = Fit(polish(complete(model.dynamics, data), data, 1), delay, data)
     at_limit = spectral_radius(model.dynamics.a) > 1 - 1 / data[0].seen.shape[-1]

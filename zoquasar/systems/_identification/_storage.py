@@ -1,9 +1,12 @@
 """A linear model's file: a zip of one JSON header and .npy arrays in float64.
 
-Version 1. `model.json` has "format", "version", and the entries that `write` lists.
+`model.json` has "format", "version", and the entries that `write` lists.
 The arrays are those in `_shapes`; the records among them are joined along time, and
 "lengths" cuts them apart. "inputs" is absent for a model that was pickled without
 them. The zip's checksums reveal damage.
+
+Version 2 adds "output_delay", whose values in transit lengthen each state. A model that
+has none is still written as version 1, which earlier releases can read.
 """
 
 import contextlib
@@ -21,7 +24,7 @@ from zoquasar.systems._labels import Labels
 from zoquasar.systems._linear._system import LinearSystem
 from zoquasar.systems._score import Score
 
-FORMAT, VERSION = "zoquasar linear model", 1
+FORMAT, VERSION = "zoquasar linear model", 2
 _HEADER = "model.json"
 _PLAIN = "input_offset", "output_offset", "drift", "states"
 
@@ -30,10 +33,11 @@ def write(path: str | os.PathLike[str], model: Any) -> None:
     score = model.score
     header = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if model.output_delay.any() else 1,
         "order": model.order,
         "num_outputs": len(model.output_offset),
         "delay": model.delay.tolist(),
+        "output_delay": model.output_delay.tolist(),
         "dt": model.dt,
         "index_step": model._labels.index_step,
         "input_names": model.input_names,
@@ -89,7 +93,9 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
             header = json.loads(_member(archive, _HEADER))
             if header["format"] != FORMAT:
                 raise ValueError(f"its format is {header['format']!r:.40}")
-            if header["version"] == VERSION:
+            if header["version"] == 1:
+                header["output_delay"] = []
+            if header["version"] in (1, VERSION):
                 shapes = _shapes(header).items()
                 arrays = {name: _array(archive, name, shape) for name, shape in shapes}
                 return _fields(header, arrays)
@@ -101,7 +107,7 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         ) from error
     raise ValueError(
         f"{path} has version {version} of the model format, and this zoquasar reads "
-        f"version {VERSION}. Upgrade zoquasar."
+        f"up to version {VERSION}. Upgrade zoquasar."
     )
 
 
@@ -116,12 +122,18 @@ def _shapes(header: dict[str, Any]) -> dict[str, tuple[int, ...]]:
         header["order"],
         header["num_outputs"],
         *header["delay"],
+        *header["output_delay"],
         *header["lengths"],
     ]
     if not all(type(count) is int and count >= 0 for count in counts):
         raise ValueError("a size in its header is not a whole number")
     n, p, m = header["order"], header["num_outputs"], len(header["delay"])
-    size, time = n + sum(header["delay"]), sum(header["lengths"])
+    if len(header["output_delay"]) != p * (header["version"] > 1):
+        raise ValueError("it does not have one delay for each output")
+    size, time = (
+        n + sum(header["delay"] + header["output_delay"]),
+        sum(header["lengths"]),
+    )
     return {
         **{"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m)},
         **{"input_offset": (m,), "output_offset": (p,), "drift": (n,)},
@@ -176,6 +188,7 @@ def _fields(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, 
         "_state_spread": arrays["state_spread"],
         "_noise": arrays["noise"],
         "_delay": tuple(header["delay"]),
+        "_output_delay": tuple(header["output_delay"]),
         "_labels": labels,
         "_comparison": tuple(
             (int(order), tuple(delay), float(fitted), float(held_out))
