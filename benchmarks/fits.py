@@ -44,8 +44,8 @@ def run() -> str:
     cases = [[case, *_coverage.of_case(case, TRIALS)] for case in _coverage.CASES]
     return f"""## Error bars and orders
 
-Each row is {TRIALS} simulated fits to 100 samples, mostly of a decay under white noise of
-size σ. A robust loss has an `f_scale` of 2σ. The figures are for 95% intervals.
+Each row is {TRIALS} simulated fits to 100 samples, mostly of a decay under white
+noise of size σ. A robust loss has an `f_scale` of 2σ. The intervals are of 95%.
 
 {table(["case", "hold the truth", "the print warns", "hold, where it does not"], cases)}
 
