@@ -58,6 +58,12 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return operator.index(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False, but got {value!r:.80}.")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))

@@ -72,15 +72,6 @@ def with_numpy_scalars(packed: Packed) -> Packed:
     return dataclasses.replace(packed, vectors=vectors)
 
 
-def while_loop(
-    goes_on: Callable[[Any], jax.Array], body: Callable[[Any], Any], packed: Packed
-) -> Packed:
-    """`lax.while_loop` with a packed state, for functions of the tree."""
-    return jax.lax.while_loop(
-        lambda p: goes_on(unpack(p)), lambda p: pack(body(unpack(p))), packed
-    )
-
-
 def update_if(condition: jax.Array, update: Callable[[Any], Any], tree: Any) -> Any:
     """`update(tree)` where the condition holds, and otherwise `tree`."""
     if xp.is_numpy:

@@ -6,6 +6,7 @@ the cache's key, and must compare by value: a user's function goes in as a `Trac
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -17,12 +18,35 @@ from zoquasar._arrays import on_jax
 
 Options = tuple[tuple[str, Any], ...]
 
+# Those that bear on what an objective computes, or where.
+_SETTINGS = (
+    *("enable_x64", "default_matmul_precision", "default_device", "num_cpu_devices"),
+    *("default_prng_impl", "threefry_partitionable", "random_seed_offset"),
+    *("legacy_prng_key", "numpy_dtype_promotion", "numpy_rank_promotion"),
+    *("debug_nans", "debug_infs", "disable_jit"),
+)
+_IMPORTED_IN = os.getpid()
+_used_in: set[int] = set()  # the process in which a program was first made
+
+
+def jax_settings() -> dict[str, Any]:
+    """This thread's, by their names without the prefix."""
+    return {name: getattr(jax.config, f"jax_{name}", None) for name in _SETTINGS}
+
+
+def can_compile_on_cpu() -> bool:
+    """Not in a forked child, which would wait for ever for its parent's threads."""
+    platforms = jax.config.jax_platforms  # type: ignore[attr-defined]
+    return os.getpid() == _IMPORTED_IN and "cpu" in (platforms or "cpu")
+
 
 class Code:
     """A user's computation, in the static part of a tree."""
 
     # Data that is built in, or that a callback keeps, lives as long as a program does.
     holds_data = False
+    # Equal computations may still have different rules for their derivatives.
+    has_custom_derivatives = False
 
 
 class Skeleton(NamedTuple):
@@ -47,21 +71,40 @@ def split(tree: Any) -> tuple[list[Any], Skeleton]:
 
 def bind(
     function: Callable[..., Any], tree: Any, options: Options = ()
-) -> Callable[..., Any]:
+) -> functools.partial[Any]:
     """A compiled `functools.partial(function, tree)`.
 
     XLA's `options` come and go, so those that it does not know are left out.
     """
+    if _used_in - {os.getpid()}:
+        raise RuntimeError(
+            "JAX cannot compile in a process that was forked after it had been used. "
+            'Start processes with multiprocessing\'s "spawn", or pass `jit=False`.'
+        )
+    _used_in.add(os.getpid())
     data, skeleton = split(tree)
     codes = tuple(_codes_in(skeleton.structure))
     shelves = _few_shelves if any(code.holds_data for code in codes) else _shelves
     return functools.partial(shelves(codes)(function, skeleton, options), data)
 
 
+def call(function: Callable[..., Any], tree: Any, *args: Any) -> Any:
+    """`bind(function, tree)(*args)`, for a result that may be differentiated.
+
+    A kept program has the derivative rules of the trace that it was made from.
+    """
+    codes = _codes_in(jax.tree.structure(tree))
+    if any(code.has_custom_derivatives for code in codes):
+        leaves = jax.tree.leaves((tree, args))
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            data, skeleton = split(tree)
+            return _jitted(function, skeleton, ())(data, *args)
+    return bind(function, tree)(*args)
+
+
 def on_device(leaf: Any) -> Any:
-    return (
-        leaf if isinstance(leaf, jax.Array | jax.core.Tracer) else jax.device_put(leaf)
-    )
+    is_there = isinstance(leaf, jax.Array | jax.core.Tracer | jax.Ref)
+    return leaf if is_there else jax.device_put(leaf)
 
 
 def with_data_on_device(tree: Any) -> Any:
@@ -79,7 +122,7 @@ def on_mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
 def _is_data(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind not in "OUSMm"
-    return isinstance(leaf, jax.Array | jax.core.Tracer | float)
+    return isinstance(leaf, jax.Array | jax.core.Tracer | jax.Ref | float)
 
 
 def _codes_in(structure: Any) -> Iterator[Code]:
@@ -93,12 +136,12 @@ def _codes_in(structure: Any) -> Iterator[Code]:
 def _jitted(
     function: Callable[..., Any], skeleton: Skeleton, options: Options
 ) -> Callable[..., Any]:
-    def call(data: list[Any], *args: Any) -> Any:
+    def program(data: list[Any], *args: Any) -> Any:
         with on_jax(), on_mesh_of((data, args)):
             return function(skeleton.filled(data), *args)
 
-    call.__name__ = function.__name__
-    return jax.jit(call, compiler_options=dict(filter(_is_known, options)))
+    program.__name__ = function.__name__
+    return jax.jit(program, compiler_options=dict(filter(_is_known, options)))
 
 
 @functools.cache

@@ -46,6 +46,25 @@ def unmasked(leaf: Any) -> Any:
     return leaf
 
 
+def detached(leaf: Any) -> Any:
+    """A torch tensor as a NumPy array, wherever it is and whatever it has recorded."""
+    if not (hasattr(leaf, "detach") and hasattr(leaf, "cpu")):
+        return leaf
+    tensor = leaf.detach().cpu()
+    try:
+        return tensor.numpy()
+    except TypeError:  # NumPy has no bfloat16
+        return tensor.float().numpy()
+
+
+def entry_name(path: Any, index: tuple[Any, ...]) -> str:
+    """The user's name for one entry of the leaf at that path."""
+    name = jax.tree_util.keystr(path, simple=True, separator=".")
+    if not name[:1].isalpha():
+        name = f"x{jax.tree_util.keystr(path)}"
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
 def working_dtype(tree: Tree) -> Any:
     """The type to compute in: float32, unless some leaf is wider."""
     wide = any(dtype_of(leaf) == np.float64 for leaf in jax.tree.leaves(tree))

@@ -20,11 +20,12 @@ from zoquasar import _programs
 from zoquasar._arrays import on_jax, xp
 
 # New functions at each trace. They serve derivatives, or repeat a jaxpr beside them.
-_IDLE_PARAMETERS = frozenset(
-    {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy", "computation"}
-)
+_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd"})
+_IDLE_PARAMETERS = _RULES | {"out_trees", "policy", "computation"}
 _HOLD_NOTHING = (type, jax.sharding.Mesh)  # though they can be called
 _MANY_BYTES = 2**20
+# The name of a jitted function that is a fallback, and so counts as no work.
+SELDOM_RUN = "seldom_run"
 
 
 class Graph(_programs.Code):
@@ -33,7 +34,9 @@ class Graph(_programs.Code):
     def __init__(self, jaxpr: core.Jaxpr, outputs: Any) -> None:
         self.jaxpr, self.outputs = jaxpr, outputs
         reader = _Reader()
-        self._key = reader.jaxpr(jaxpr), jax.tree.structure(outputs)
+        settings = tuple(_programs.jax_settings().values())
+        self._key = reader.jaxpr(jaxpr), jax.tree.structure(outputs), settings
+        self.has_custom_derivatives = reader.has_custom_derivatives
         self._hash = hash(self._key)
         self.holds_data = reader.holds_functions or reader.num_bytes > _MANY_BYTES
 
@@ -88,6 +91,16 @@ def trace(function: Callable[..., Any], *examples: Any) -> Traced:
     )
 
 
+def seldom_run(function: Callable[..., Any], *args: Any) -> Any:
+    """Call `function`, and mark it in the trace as a fallback."""
+
+    def marked(*args: Any) -> Any:
+        return function(*args)
+
+    marked.__name__ = SELDOM_RUN
+    return jax.jit(marked)(*args)
+
+
 def as_pytree(function: Any) -> Any:
     """Expose the arrays behind a pytree's method, such as `loss.residuals`."""
     if inspect.ismethod(function) and not jax.tree_util.all_leaves([function.__self__]):
@@ -116,6 +129,7 @@ class _Reader:
 
     def __init__(self) -> None:
         self.num_bytes, self.holds_functions = 0, False
+        self.has_custom_derivatives = False
         self._inner: dict[int, Hashable] = {}
 
     def jaxpr(self, jaxpr: core.Jaxpr) -> Hashable:
@@ -142,8 +156,16 @@ class _Reader:
                 for name, value in equation.params.items()
                 if name not in _IDLE_PARAMETERS or _has_jaxpr(value)
             )
+            self.has_custom_derivatives |= not _RULES.isdisjoint(equation.params)
+            context = equation.ctx.threefry_partitionable, equation.ctx.compute_type
             inputs = use(equation.invars)
-            lines += [equation.primitive, parameters, inputs, define(equation.outvars)]
+            lines += [
+                equation.primitive,
+                parameters,
+                context,
+                inputs,
+                define(equation.outvars),
+            ]
         return *lines, use(jaxpr.outvars)
 
     def _parameter(self, value: Any) -> Any:

@@ -267,7 +267,8 @@ def test_resuming_with_a_raised_budget_equals_an_unbroken_run(solve, tmp_path):
     calls -= len(solve.calls)
     resumed = solve(valley, max_evals=100, checkpoint=tmp_path / "run")
     jax.tree.map(np.testing.assert_array_equal, resumed, unbroken)
-    assert len(solve.calls) == calls or solve.jit  # which may repeat its closing call
+    # Two calls check the problem. A compiled solve may repeat its closing call.
+    assert len(solve.calls) == calls + 2 or solve.jit
 
 
 def test_noise_from_the_key_cancels_within_a_step(solve):

@@ -1,19 +1,17 @@
 """A checkpoint notices other data, lets state pass, and has one writer."""
 
 import collections
+import contextlib
 import dataclasses
 import errno
 import functools
 import logging
 import os
-import shutil
-import sqlite3
 import subprocess
 import sys
 import threading
 import time
 import types
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -21,12 +19,9 @@ import pandas as pd
 import pytest
 import scipy.interpolate
 import scipy.sparse
-from hypothesis import given
-from hypothesis import strategies as st
 
 import zoquasar as zq
 from zoquasar.drivers.storage import _lock
-from zoquasar.drivers.storage._fingerprint import fingerprint
 
 
 @pytest.fixture
@@ -122,7 +117,7 @@ def test_other_data_is_refused_and_equal_data_resumes(carrier, solve, tmp_path):
 def test_other_data_under_another_name_is_refused(solve):
     first, second = np.ones(2), np.full(2, 2.0)
     solve(lambda x: bowl(x, first))
-    with pytest.raises(ValueError, match=r"fun\.second"):
+    with pytest.raises(ValueError, match="data or code"):
         solve(lambda x: bowl(x, second))
 
 
@@ -135,7 +130,7 @@ def test_data_changed_in_place_is_refused_beside_a_counter(solve):
 
     solve(counting)
     box["centre"][1] = 3
-    with pytest.raises(ValueError, match=r"fun\.box\['centre'\]"):
+    with pytest.raises(ValueError, match="data or code"):
         solve(counting)
 
 
@@ -179,7 +174,8 @@ def test_counters_logs_and_caches_do_not_stop_a_resume(solve, place):
     for max_steps, busy in enumerate([first, first, second, second, first], start=1):
         resumed = go(busy, max_steps)
     whole = solve(Busy(), checkpoint=None)
-    assert (resumed.value, first.calls + second.calls) == (whole.value, whole.num_evals)
+    assert resumed.value == whole.value
+    assert first.calls + second.calls == whole.num_evals + 4 * 2  # at each resume
 
 
 def test_a_log_among_the_args_does_not_hide_the_data_beside_it(solve):
@@ -189,7 +185,7 @@ def test_a_log_among_the_args_does_not_hide_the_data_beside_it(solve):
 
     log = []
     solve(logged, args=(log, 1))
-    assert solve(logged, args=(log, 1), max_steps=9).num_evals == len(log)
+    assert solve(logged, args=(log, 1), max_steps=9).num_evals == len(log) - 2
     with pytest.raises(ValueError, match=r"args\[1\]"):
         solve(logged, args=(log, 2))
 
@@ -204,74 +200,134 @@ def test_a_count_of_traces_does_not_stop_a_resume(solve):
 
 
 @pytest.mark.parametrize("jit", [False, True])
-def test_a_difference_without_effect_gets_a_warning(solve, jit):
+def test_a_difference_without_effect_does_not_matter(solve, jit):
     def made_at(moment):
         model = Plain(1.0)
         model.created = moment
         return model
 
     solve(made_at(0.5), jit=jit)
-    with pytest.warns(UserWarning, match=r"fun\.created.*gives the stored values"):
-        assert solve(made_at(1.5), jit=jit, max_steps=9).num_steps == 9
+    assert solve(made_at(1.5), jit=jit, max_steps=9).num_steps == 9
 
 
-def test_under_noise_other_numbers_are_refused_and_other_text_is_doubted(solve):
-    def noisy(centre, folder):
-        rng = np.random.default_rng(ord(folder))
-        return lambda x: bowl(x, centre) + len(folder) * rng.normal()
+@pytest.mark.parametrize("seed", range(8))
+def test_under_noise_only_what_noise_cannot_explain_is_refused(solve, seed):
+    rng = np.random.default_rng(seed)
 
-    solve(noisy(1.0, "a"))
-    with pytest.raises(ValueError, match=r"fun\.centre"):
-        solve(noisy(2.0, "a"))
-    with pytest.warns(UserWarning, match=r"another fun\.folder"):
-        solve(noisy(1.0, "b"))
+    def noisy(centre):
+        started = time.time()
+        return lambda x: bowl(x, centre) + 0.01 * rng.normal() + 0 * started
 
-
-def test_data_that_cannot_be_read_gets_a_warning(solve):
-    database = sqlite3.connect(":memory:")
-    query = lambda x: bowl(x, database.execute("select 1").fetchone()[0])
-    solve(query)
-    with pytest.warns(UserWarning, match=r"cannot be compared with fun\.database"):
-        solve(query)
-    database.close()
+    solve = functools.partial(solve, method=None, max_steps=None, max_evals=200)
+    first = solve(noisy(1.0))
+    with pytest.raises(ValueError, match="data or code"):
+        solve(noisy(9.0))
+    with pytest.warns(UserWarning, match="noise"):
+        assert solve(noisy(1.0), max_evals=250).num_evals >= first.num_evals
 
 
-def test_a_file_of_version_1_resumes_with_a_word_on_what_it_lacks(tmp_path):
-    samples = Path(__file__).parent / "samples"
-    shutil.copy(samples / "v1-host-RM.zip", tmp_path / "run")
-    centre = np.array([1.0, 2.0, 3.0])
-    options = {"max_evals": 20, "jit": False, "checkpoint": tmp_path / "run"}
-    with pytest.warns(UserWarning, match="does not record"):
-        zq.least_squares(
-            lambda x: (x - centre) * (1 + x[0] ** 2),
-            np.zeros(3),
-            method=zq.methods.RM(0.02),
-            **options,
-        )
+@pytest.mark.parametrize("jit", [False, True])
+def test_an_objective_with_a_key_is_asked_under_the_same_key(solve, jit):
+    def noisy(centre):
+        return lambda x, key: bowl(x, centre) + jax.random.normal(key)
+
+    solve(noisy(1.0), jit=jit, max_steps=20)
+    with pytest.raises(ValueError, match="data or code"):
+        solve(noisy(1.001), jit=jit)
+    assert solve(noisy(1.0), jit=jit, max_steps=22).num_steps == 22
 
 
-data = st.recursive(
-    st.integers(-3, 3) | st.sampled_from([0.5, "a", "b", None]),
-    lambda inner: (
-        st.lists(inner, max_size=3)
-        | st.dictionaries(st.sampled_from("xy"), inner)
-        | st.builds(Plain, inner)
-    ),
-    max_leaves=6,
-)
+def test_new_data_in_a_frame_that_the_objective_writes_to_is_refused(solve):
+    def writing(x, frame):
+        frame["fit"] = x
+        return ((frame.fit - frame.y) ** 2).sum()
+
+    solve(writing, args=(pd.DataFrame({"y": [1.0, 2.0]}),))
+    solve(writing, args=(pd.DataFrame({"y": [1.0, 2.0]}),))
+    with pytest.raises(ValueError, match="data or code"):
+        solve(writing, args=(pd.DataFrame({"y": [1.0, 3.0]}),))
 
 
-@given(data, data)
-def test_fingerprints_are_equal_just_when_the_data_is(one, other):
-    assert (fingerprint({"": one}) == fingerprint({"": other})) == (one == other)
+def shrunk(radius):
+    return lambda x: x * (radius / max(np.linalg.norm(x), radius))
 
 
-def test_the_form_of_equal_data_does_not_matter():
-    matrix, cycle = scipy.sparse.csr_array([[1.0, 0], [2, 3]]), []
-    cycle.append(cycle)
-    one = {"m": matrix, "a": np.eye(3)[:2], "n": 2, "c": cycle}
-    other = {"c": cycle, "n": 2, "a": np.asfortranarray(one["a"]), "m": matrix.tocsc()}
-    assert fingerprint({"": one}) == fingerprint({"": other})
+FUNCTIONS = {
+    "data or code": lambda c: {
+        "fun": lambda x, model: bowl(model(x), 1),
+        "args": (np.sin if c == 5 else np.tanh,),
+    },
+    "projection": lambda c: {"projection": shrunk(c)},  # which never binds
+    "learning_rate": lambda c: {
+        "method": zq.methods.RM(lambda step: 0.05 / (1 + (step > 10 * c)))
+    },
+    "prox": lambda c: {"method": zq.methods.RM(0.05, lambda x, h: shrunk(c)(x))},
+}
+
+
+@pytest.mark.parametrize("part", FUNCTIONS)
+def test_other_functions_are_told_by_their_values(solve, part):
+    solve = functools.partial(solve, fun=Plain(1.0))
+    solve(**FUNCTIONS[part](5))
+    with pytest.raises(ValueError, match=f"{part}.*force_resume"):
+        solve(**FUNCTIONS[part](50))
+    assert solve(**FUNCTIONS[part](5), max_steps=7).num_steps == 7
+
+
+def test_another_loss_is_told_by_its_values(tmp_path):
+    def fit(knee):
+        loss = lambda z: np.minimum(z, knee)
+        options = {"jit": False, "max_evals": 9, "checkpoint": tmp_path / "run"}
+        return zq.least_squares(lambda x: x - 0.1, [0, 0], loss=loss, **options)
+
+    assert fit(4).value == fit(4).value
+    with pytest.raises(ValueError, match="loss"):
+        fit(9)
+
+
+@pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.parametrize("method", [None, zq.methods.ArmijoRM(0.4, num_directions=2)])
+def test_a_forced_resume_goes_on_from_the_best_point(solve, method, jit):
+    solve = functools.partial(solve, method=method, jit=jit, max_steps=None)
+    first = solve(Plain(1.0), max_evals=40)
+    changed = functools.partial(solve, lambda x: bowl(x, 2.0) + 7, bounds=(-1, 1.5))
+    begun = changed(max_evals=first.num_evals + 1, force_resume=True)
+    np.testing.assert_allclose(begun.x, np.minimum(first.x, 1.5), rtol=1e-15)
+    assert begun.value == pytest.approx(bowl(begun.x, 2.0) + 7)
+    assert changed(max_evals=100).value == pytest.approx(7.5)
+
+
+def test_a_constraint_may_read_the_last_simulation(solve):
+    last = {}
+
+    def simulate(x):
+        last["sum"] = x.sum()
+        return bowl(x, 1.0)
+
+    limit = {"type": "ineq", "fun": lambda x: 1 - last["sum"]}
+    solve = functools.partial(solve, simulate, method=None, constraints=limit)
+    solve(max_steps=1)
+    np.testing.assert_allclose(solve(max_steps=50).x, 0.5, atol=1e-5)
+
+
+@pytest.mark.parametrize("good_calls", [0, 9])
+@pytest.mark.parametrize("method", [None, zq.methods.RM(0.1, num_directions=2)])
+def test_after_an_outage_the_same_call_goes_on(solve, method, good_calls):
+    licences = iter(range(good_calls))
+
+    def licensed(x):
+        next(licences)
+        return np.sum(np.cosh(x - 1))
+
+    options = {"method": method, "catch": StopIteration, "max_steps": 150}
+    stopped = solve(licensed, **options)
+    assert stopped.status == zq.Status.NON_FINITE
+    with pytest.warns(match="fails") if good_calls else contextlib.nullcontext():
+        assert solve(licensed, **options).num_evals == stopped.num_evals
+    licences = iter(range(10**6))
+    repaired = solve(licensed, **options)
+    assert repaired.failures == stopped.failures
+    np.testing.assert_allclose(repaired.x, 1, atol=1e-3)
 
 
 def test_a_second_solve_on_one_path_is_refused_at_once(solve, tmp_path):

@@ -14,9 +14,9 @@ import pytest
 import zoquasar as zq
 from zoquasar._arrays import on_numpy
 from zoquasar._programs import bind
-from zoquasar._tracing import trace
+from zoquasar._tracing import seldom_run, trace
 from zoquasar.drivers.evaluators import _traced
-from zoquasar.drivers.evaluators._cost import seconds_for
+from zoquasar.drivers.evaluators._cost import work_of
 from zoquasar.oracle import direction, key_data
 from zoquasar.oracle._directions import KINDS
 
@@ -148,15 +148,13 @@ def test_narrow_types_are_kept_on_numpy(dtype, method, float32):
     np.testing.assert_allclose(result.x.astype("float32"), 2, atol=0.3)
 
 
-def test_a_loop_round_a_scan_counts_as_long_unless_it_is_a_fallback():
-    def body(carry):
-        return jax.lax.scan(lambda x, _: (x / 2, None), carry[0], length=50)[0], True
+def test_a_fallback_counts_as_no_work():
+    def scan(x):
+        return jax.lax.scan(lambda x, _: (x / 2, None), x, length=50)[0]
 
-    def seconds(goes_on):
-        loop = lambda x: jax.lax.while_loop(goes_on, body, (x, x[0] < 0))[0]
-        return seconds_for(trace(loop, X0).graph)
-
-    assert seconds(lambda carry: carry[0][0] > 1) > 10 * seconds(lambda c: ~c[1])
+    as_fallback = functools.partial(seldom_run, scan)
+    assert work_of(trace(scan, X0).graph) > 50 * 3
+    assert work_of(trace(as_fallback, X0).graph) == 0
 
 
 def test_a_compiler_option_that_xla_does_not_know_is_left_out():

@@ -75,7 +75,7 @@ def test_an_exception_loses_none_of_the_calls_beside_it(tmp_path):
     assert caught.value.partial_result.num_evals == len(finished) == 4
     resumed = solve(counted, checkpoint=tmp_path / "run")
     assert_same(resumed, solve(rosen))
-    assert len(finished) == resumed.num_evals
+    assert len(finished) == resumed.num_evals + 1  # the best point, asked again
 
 
 def test_finished_calls_are_saved_while_a_slow_one_is_still_out(tmp_path):

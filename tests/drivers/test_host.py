@@ -85,10 +85,10 @@ def test_an_exception_arrives_as_it_is_and_loses_nothing(error, tmp_path):
     assert partial.aux["call"] == np.argmin(values) + 1
 
     resumed, unbroken = solve(flaky, X0, **options), solve(bowl, X0, max_steps=5)
-    assert len(values) == resumed.num_evals == unbroken.num_evals
+    assert len(values) - 2 == resumed.num_evals == unbroken.num_evals
     assert_same((resumed.x, resumed.aux["x"]), (unbroken.x, unbroken.x))
     solve(flaky, X0, **options)
-    assert len(values) == unbroken.num_evals  # a finished run evaluates nothing again
+    assert len(values) == unbroken.num_evals + 2 * 2  # two checks at each resume
 
 
 def test_a_vectorized_objective_gets_whole_batches():
@@ -167,7 +167,7 @@ class TestAskTell:
 
         run = zq.AskTell(X0, BATCHED, max_steps=3)
         with monkeypatch.context() as patch:
-            patch.setattr("zoquasar.drivers.engine._steppers.read_outlook", interrupt)
+            patch.setattr("zoquasar.drivers.engine._step.log_step", interrupt)
             with pytest.raises(KeyboardInterrupt):
                 run.tell([bowl(x) for x in run.ask()])
         assert run.result.num_evals == 5

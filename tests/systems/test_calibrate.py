@@ -205,7 +205,7 @@ def test_a_crash_reaches_the_caller_and_a_checkpoint_resumes(record, fit, tmp_pa
         calibrate(crashes_once, START, *record, **options)
     resumed = calibrate(crashes_once, START, *record, **options)
     assert resumed.params == fit.params
-    assert len(calls) == fit.result.num_evals + 1
+    assert len(calls) == fit.result.num_evals + 3  # the crash, and two checks
     finished = calibrate(crashes_once, START, *record, **options)
     np.testing.assert_array_equal(finished.score.rmse, fit.score.rmse)
 

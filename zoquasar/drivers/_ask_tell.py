@@ -6,10 +6,12 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+from zoquasar import _checks
 from zoquasar._pytree import Tree
 from zoquasar.drivers.engine._run import Run
+from zoquasar.drivers.evaluators._batch import Evaluation, deliver
 from zoquasar.drivers.report._result import Result
-from zoquasar.drivers.task._objective import Form, Objective, read_on_host
+from zoquasar.drivers.task._objective import Form, Objective
 from zoquasar.drivers.task._prepare import prepare
 from zoquasar.methods import Adaptive
 from zoquasar.methods._protocol import Method
@@ -48,14 +50,16 @@ class AskTell:
         tol: float | None = None,
         key: Any = 0,
         has_aux: bool = False,
+        record: bool = False,
     ) -> None:
-        keywords = {n: v for n, v in locals().items() if n not in ("self", "has_aux")}
+        keywords = dict(locals())
+        del keywords["self"], keywords["has_aux"], keywords["record"]
         if method is None:
             keywords["method"] = Adaptive()
         residuals = getattr(method, "on_residuals", False)
-        self._form = Form(has_aux, residuals, residuals)
-        objective = Objective(self.tell, (), self._form)
-        self._run = Run(prepare(objective, on_host=True, keyed=False, **keywords))
+        objective = Objective(self.tell, (), Form(has_aux, residuals, residuals))
+        prepared = prepare(objective, on_host=True, keyed=False, **keywords)
+        self._run = Run(prepared, _checks.flag("record", record))
         self._asked: list[int] = []
 
     @property
@@ -83,35 +87,43 @@ class AskTell:
         if not self._asked:
             raise RuntimeError("No points are waiting for values. Call `ask` first.")
         try:
-            returned = iter(values)
+            iter(values)
         except TypeError:
             raise TypeError(
                 f"`values` must be a list with one entry a point, but got {values!r}."
             ) from None
-        gaps = copy.copy(self._run.prepared.gaps)
-        evaluations = [read_on_host(self._form, gaps, value) for value in returned]
-        if len(evaluations) != len(self._asked):
+        if len(values := list(values)) != len(self._asked):
             raise ValueError(
-                f"`values` has {len(evaluations)} entries for {len(self._asked)} "
+                f"`values` has {len(values)} entries for {len(self._asked)} "
                 "points. Tell one for each, with NaN where an evaluation failed."
             )
-        evaluations = list(map(self._run.checked, self._asked, evaluations))
-        for index, evaluation in zip(self._asked, evaluations, strict=True):
-            self._run.record(index, evaluation)
-        self._run.prepared = self._run.prepared._replace(gaps=gaps)
-        self._asked = []
-        self._run.settle()
+        run, found = self._run, dict[int, Evaluation]()
+        prepared = run.prepared._replace(gaps=copy.copy(run.prepared.gaps))
+        batch = run.batch(self._asked, bool)._replace(receive=found.__setitem__)
+        for index, value in zip(self._asked, values, strict=True):
+            deliver(prepared, (), batch, index, ("returned", value))
+            run.check_sizes(found[index])
+        run.at.journal.update(found)
+        run.prepared, self._asked = prepared, []
+        run.settle()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the run to a checkpoint file, atomically. Allowed between any calls."""
+        from zoquasar.drivers.storage._checkpoint import Checkpoint, locked
+
+        with locked(Path(path)):
+            Checkpoint(Path(path), self._run).save(self._asked)
+
+    def restore(
+        self, path: str | os.PathLike[str], *, force_resume: bool = False
+    ) -> None:
+        """Continue a saved run that had the same arguments. The budget may differ.
+
+        With `force_resume`, a run with other arguments goes on from its best point.
+        """
         from zoquasar.drivers.storage._checkpoint import Checkpoint
 
-        with (checkpoint := Checkpoint(Path(path))).taken_for(self._run):
-            checkpoint.save(self._run, asked=bool(self._asked))
-
-    def restore(self, path: str | os.PathLike[str]) -> None:
-        """Continue a saved run that had the same arguments. The budget may differ."""
-        from zoquasar.drivers.storage._checkpoint import Checkpoint
-
-        asked = Checkpoint(Path(path)).restore(self._run)
-        self._asked = asked if asked == self._run.wanted() else []
+        run = copy.copy(self._run)  # so that a refusal changes nothing
+        run.prepared = run.prepared._replace(gaps=copy.copy(run.prepared.gaps))
+        asked = Checkpoint(Path(path), run).restore(None, force_resume)
+        self._run, self._asked = run, asked if asked == run.wanted() else []

@@ -12,7 +12,7 @@ from zoquasar import _checks, _pytree
 from zoquasar._pytree import Tree
 from zoquasar.drivers.engine._loop import solve
 from zoquasar.drivers.engine._supervisor import Supervisor
-from zoquasar.drivers.evaluators._choice import Evaluation
+from zoquasar.drivers.evaluators._choice import EvaluationOptions
 from zoquasar.drivers.report._advice import explaining_errors
 from zoquasar.drivers.report._result import Result
 from zoquasar.drivers.task._losses import Loss
@@ -59,6 +59,8 @@ def minimize(
     timeout: float | None = None,
     catch: type[BaseException] | tuple[type[BaseException], ...] = (),
     checkpoint: str | os.PathLike[str] | None = None,
+    force_resume: bool = False,
+    record: bool = False,
 ) -> Result:
     """Minimise `fun(x, *args)` from its values alone.
 
@@ -112,7 +114,10 @@ def minimize(
         timeout: Seconds after which a call has failed, not counting time in a queue.
             With `workers` it is killed. With an `executor` it is abandoned to run on.
         catch: With `jit=False`, exception types that count as a failed evaluation.
-        checkpoint: A file to keep the state in. The same call again resumes from it.
+        checkpoint: A file to keep the state in. The same call again resumes from it,
+            after up to two evaluations that check that the problem is the same.
+        force_resume: If it is not, go on from the checkpoint's best point regardless.
+        record: Keep every evaluation in `result.evaluations`, up to 2²⁷ numbers.
 
     Examples:
         >>> def rosenbrock(x):
@@ -165,6 +170,8 @@ def least_squares(
     timeout: float | None = None,
     catch: type[BaseException] | tuple[type[BaseException], ...] = (),
     checkpoint: str | os.PathLike[str] | None = None,
+    force_resume: bool = False,
+    record: bool = False,
     loss: Loss = "linear",
     f_scale: float = 1.0,
     nan_policy: str = "fail",
@@ -213,6 +220,7 @@ def _solve(
     args: Any,
     gives_residuals: bool,
     has_aux: bool,
+    record: bool,
     treatment: tuple[Any, ...] = (),
     **keywords: Any,
 ) -> Result:
@@ -221,22 +229,22 @@ def _solve(
     def taken(*names: str) -> list[Any]:
         return [keywords.pop(name) for name in names]
 
-    watching = taken("callback", "progress", "checkpoint")
+    watching = taken("callback", "progress", "checkpoint", "force_resume")
     supervisor = Supervisor(keywords["max_seconds"], *watching)
-    evaluation = Evaluation(*taken(*(f.name for f in dataclasses.fields(Evaluation))))
+    ways = dataclasses.fields(EvaluationOptions)
+    how = EvaluationOptions(*taken(*(field.name for field in ways)))
     args = args if type(args) is tuple else (args,)
     wants_residuals = getattr(keywords["method"], "on_residuals", False)
     form = Form(bool(has_aux), gives_residuals, wants_residuals, *treatment)
     objective = Objective(function, args, form)
-    supervisor.note_data(objective)
     with explaining_errors(keywords["x0"]):
         prepared = prepare(
             objective,
-            on_host=not evaluation.jit,
+            on_host=not how.jit,
             keyed=wants_key(function, 1 + len(args)),
             **keywords,
         )
-        result = solve(prepared, evaluation, supervisor)
+        result = solve(prepared, how, supervisor, _checks.flag("record", record))
     if not gives_residuals or _checks.is_traced(result):
         return result
     remark = prepared.gaps.remark(has_best=math.isfinite(result.value))

@@ -92,6 +92,11 @@ class ArmijoRM(OracleOptions, Method):
 
     # Its runs are long, and compiled steps take microseconds.
     numpy_steps: ClassVar[int] = 16
+    state_version: ClassVar[int] = 1
+
+    @property
+    def _ignores_leaves(self) -> bool:
+        return self.rank is None and self.precision is None
 
     def __post_init__(self) -> None:
         super().__post_init__()

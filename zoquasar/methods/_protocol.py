@@ -164,6 +164,14 @@ class Method(abc.ABC):
     # Steps that a small solve takes on NumPy before the method is compiled. Compiling
     # takes about as long as this many do, since both grow with the method's code.
     numpy_steps: ClassVar[int] = 2000
+    # Raise this when the state's fields change. A checkpoint with another number keeps
+    # the iterate, and the method begins there: see `drivers/storage/_content.py`.
+    state_version: ClassVar[int] = 2
+
+    @property
+    def _ignores_leaves(self) -> bool:
+        """Whether it takes the same steps if a tree's leaves are joined into one."""
+        return False
 
     def _for_residuals(self) -> "Method":
         """The method that `least_squares` runs when it is given this one."""

@@ -4,7 +4,7 @@ Internal: the public face is `zoquasar.value_and_grad` and the oracle keywords.
 """
 
 from zoquasar.oracle._directions import direction
-from zoquasar.oracle._evaluate import chunk_for, evaluate
+from zoquasar.oracle._evaluate import chunk_for, evaluate, on_cpu
 from zoquasar.oracle._formed_leaves import formed_leaves
 from zoquasar.oracle._keys import key_data, objective_key
 from zoquasar.oracle._model import split_model
@@ -50,6 +50,7 @@ __all__ = [
     "key_data",
     "lost_update_advice",
     "objective_key",
+    "on_cpu",
     "rounding_advice",
     "split_aux",
     "split_model",

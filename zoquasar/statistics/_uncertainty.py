@@ -10,7 +10,7 @@ import numpy as np
 from zoquasar import _checks, _pytree
 from zoquasar.constraints._functions import read_constraints
 from zoquasar.drivers._sampler import sampler
-from zoquasar.drivers.evaluators._choice import Evaluation
+from zoquasar.drivers.evaluators._choice import EvaluationOptions
 from zoquasar.drivers.report._advice import explaining_errors
 from zoquasar.drivers.task._bounds import read_bounds
 from zoquasar.drivers.task._losses import Loss, influence, soften
@@ -117,7 +117,7 @@ def uncertainty(
             "`loss` and `nan_policy` treat residuals, but with `likelihood=True` there "
             "are none. Leave them out."
         )
-    how = Evaluation(jit, False, executor, workers, timeout, catch)
+    how = EvaluationOptions(jit, False, executor, workers, timeout, catch)
     unknowns = _read_point(x, bounds, mask, jit)
     size, limit = len(unknowns.x), _MAX_FREE_IN_HESSIAN if likelihood else _MAX_FREE
     if size > limit:
@@ -136,7 +136,7 @@ def uncertainty(
         probes = Probes(calls, unknowns, each, how.catch)
         base, gaps = probes.start(), calls.prepared.gaps
         if not np.isfinite(probes.row).all():
-            reasons = [words for *_, words in calls.failures.summary()]
+            reasons = [words for *_, words in calls.failures]
             what = "values" if likelihood or each else "residuals"
             raise ValueError(
                 f"The {what} at `x` are not finite: pass the `x` of a fit. "

@@ -1,141 +1,201 @@
 """The method and the objective in one compiled loop: a whole solve, or a stretch."""
 
+import dataclasses
 import functools
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+import numpy as np
 
 from zoquasar import _pytree
-from zoquasar._packed import Packed, pack, unpack, while_loop
+from zoquasar._packed import Packed, pack, unpack
 from zoquasar._pytree import Tree
 from zoquasar._status import RUNNING
 from zoquasar._tracing import Traced
-from zoquasar.drivers.engine._step import Carry, Job, Solve
+from zoquasar.drivers.engine._step import Carry, Step, StepInputs
+from zoquasar.drivers.engine._steppers import as_vector
+from zoquasar.drivers.report._record import UNUSED, as_evaluations, as_rows
 from zoquasar.drivers.report._result import Result
-from zoquasar.drivers.report._stopping import (
-    MAX_COUNT,
-    conclude,
-    needs_closing,
-    read_outputs,
-)
+from zoquasar.drivers.report._stopping import conclude, needs_closing
 from zoquasar.methods._protocol import Point, Request
 from zoquasar.oracle import evaluate
+
+
+class Fusion(NamedTuple):
+    """What a fused loop is made from."""
+
+    inputs: StepInputs
+    objective: Traced
+    record_length: int  # 0 for no record
+    # A switch between the phases compiles quickest. But under `vmap` it would evaluate
+    # every kind of request each time, so there each phase gets a loop of its own.
+    switches: bool
 
 
 class _Best(NamedTuple):
     point: Point
     aux: Any
-    is_new: jax.Array  # since the loop began
+    step: jax.Array  # at which it was found; -1 if that was before the loop
 
 
-_Loop = tuple[Carry, _Best]
+class _Loop(NamedTuple):
+    carry: Carry
+    status: jax.Array
+    best: _Best
+    table: jax.Array | None  # the record of this loop's evaluations
 
 
 def stretch(
-    fixed: tuple[Job, Traced], carry: Packed, pause_evals: Any, pause_step: Any
-) -> tuple[Packed, jax.Array, Tree, list[jax.Array]]:
+    fusion: Fusion, carry: Packed, pause_evals: Any, pause_step: Any
+) -> tuple[Packed, jax.Array, Tree, list[jax.Array], Any]:
     """Run until the solve stops, reaches either count, or enters a rare phase.
 
     Returns:
-        The carry; the outlook, whose winner is 0 if there is a new best point; that
-        point; and the leaves of its aux.
+        The carry; the counters, followed by the step of a new best point or -1; that
+        point; the leaves of its aux; and the record.
     """
-    job, objective = fixed
-    solve = Solve(job)
-    pauses = pause_evals, pause_step, solve.outline.rare_phases
-    end, best = _advance(solve, objective, unpack(carry), *pauses)
-    outlook = solve.outlook(end, jnp.where(best.is_new, 0, -1))
-    return (
-        pack(end),
-        outlook,
-        solve.space.to_user(best.point),
-        jax.tree.leaves(best.aux),
+    step = Step(fusion.inputs)
+
+    def goes_on(carry: Carry) -> jax.Array:
+        progress = carry.state.progress
+        due = (carry.ledger.num_evals < pause_evals) & (progress.step < pause_step)
+        for phase in step.shapes.rare_phases:
+            due &= progress.phase != phase
+        return due
+
+    end, _, best, table = _run(
+        fusion, step, unpack(carry), goes_on, step.shapes.rare_phases
     )
+    vector, x = as_vector(step.counters(end), best.step), step.space.to_user(best.point)
+    return pack(end), vector, x, jax.tree.leaves(best.aux), table
 
 
-def whole_solve(fixed: tuple[Job, Traced, int]) -> Result:
-    job, objective, history_length = fixed
-    solve = Solve(job)
-    carry, best = _advance(solve, objective, solve.begin(history_length))
-    space, progress, status = solve.space, carry.state.progress, solve.status(carry)
+def whole_solve(fixed: tuple[Fusion, int]) -> Result:
+    fusion, history_length = fixed
+    step, objective = Step(fusion.inputs), fusion.objective
+    (state, ledger), status, best, table = _run(
+        fusion, step, step.begin(history_length)
+    )
+    space, progress = step.space, state.progress
     last_x = space.to_user(progress.x)
     closed = needs_closing(
         status,
-        carry.ledger.num_evals,
-        job.budget.max_evals,
+        ledger.num_evals,
+        fusion.inputs.budget.max_evals,
         progress.trust_iterate,
-        solve.outline.steps_blindly,
+        step.shapes.steps_blindly,
     )
-
-    def evaluate_last() -> tuple[jax.Array, Any]:
-        output, aux = objective(last_x, progress.step + 1)
-        return output.astype(space.dtype), aux
-
-    skipped = jnp.full(objective.graph.outputs[0].shape, jnp.nan, space.dtype), best.aux
-    output, last_aux = jax.lax.cond(closed, evaluate_last, lambda: skipped)
-    closing = read_outputs(output[None], job.num_residuals)
-    end = conclude(progress, carry.ledger, status, closed, closing)
+    shape = objective.graph.outputs[0]
+    output, last_aux = jax.lax.cond(
+        closed,
+        lambda: objective(last_x, progress.step + 1),
+        lambda: (jnp.full(shape.shape, jnp.nan, shape.dtype), best.aux),
+    )
+    closing = step.read(output[None])
+    end = conclude(progress, ledger, status, closed, closing)
     found = space.to_user(best.point), best.aux
     x, aux = _pytree.select(end.use_last_iterate, (last_x, last_aux), found)
-    return end.as_result(x, aux, last_x)
+    result = end.as_result(x, aux, last_x)
+    if table is None:
+        return result
+    (row,) = as_rows(_pytree.flatten(last_x, space.dtype)[None], closing)
+    table = table.at[ledger.num_evals].set(row)[: fusion.record_length]
+    blank = jnp.full_like(row, jnp.nan).at[_pytree.size(last_x)].set(UNUSED)
+    table = jnp.where(jnp.arange(len(table))[:, None] < end.num_evals, table, blank)
+    return dataclasses.replace(result, evaluations=as_evaluations(table, last_x))
 
 
-def _advance(
-    solve: Solve,
-    objective: Traced,
+def _run(
+    fusion: Fusion,
+    step: Step,
     carry: Carry,
-    pause_evals: Any = MAX_COUNT,
-    pause_step: Any = MAX_COUNT,
+    goes_on: Callable[[Carry], jax.Array] | None = None,
     left_out: Collection[int] = (),
 ) -> _Loop:
-    phases = [i for i in range(len(solve.outline.counts)) if i not in left_out]
+    counts, first_eval = step.shapes.counts, carry.ledger.num_evals
+    phases = [phase for phase in range(len(counts)) if phase not in left_out]
 
-    def goes_on(loop: _Loop, among: Collection[int]) -> jax.Array:
-        carry, progress = loop[0], loop[0].state.progress
-        early = (carry.ledger.num_evals < pause_evals) & (progress.step < pause_step)
-        due = functools.reduce(jnp.logical_or, [progress.phase == i for i in among])
-        return early & due & (solve.status(carry) == RUNNING)
+    def is_due(loop: _Loop, phase: int | None = None) -> jax.Array:
+        due = loop.status == RUNNING
+        if phase is not None:
+            due &= loop.carry.state.progress.phase == phase
+        return due if goes_on is None else due & goes_on(loop.carry)
 
-    def run_phase(loop: Packed, phase: int) -> Packed:
-        serve = functools.partial(_serve, solve, objective, phase)
-        return while_loop(lambda loop: goes_on(loop, [phase]), serve, loop)
+    def advance(loop: _Loop, among: list[int]) -> _Loop:
+        (state, ledger), _, best, table = loop
+        branches = [functools.partial(_serve, fusion, step, i) for i in among]
+        # The history stays outside the branches, which would copy it.
+        operands = Carry(state, ledger._replace(rows=None)), best  # type: ignore[arg-type]
+        if len(among) == 1:
+            told, best, rows = branches[0](*operands)
+        else:
+            skipped = sum(state.progress.phase > phase for phase in left_out)
+            index = state.progress.phase - skipped if left_out else state.progress.phase
+            told, best, rows = jax.lax.switch(index, branches, *operands)
+        told = Carry(told.state, told.ledger._replace(rows=ledger.rows))
+        told = step.logged(loop.carry, told)
+        if table is not None:
+            at = ledger.num_evals - first_eval
+            table = jax.lax.dynamic_update_slice_in_dim(table, rows, at, 0)
+        return _Loop(told, step.status(told), best, table)
 
-    # A loop for each phase, not a switch: under vmap a switch would evaluate every
-    # kind of request each time, and a batch costs far more than a trial.
-    run_phases = functools.partial(functools.reduce, run_phase, phases)
-    aux = jax.tree.map(
-        lambda a: jnp.zeros(a.shape, a.dtype), objective.graph.outputs[1]
+    def body(loop: _Loop) -> _Loop:
+        if fusion.switches or len(phases) == 1:
+            return advance(loop, phases)
+        for phase in phases:
+            serve = functools.partial(advance, among=[phase])
+            loop = jax.lax.while_loop(
+                functools.partial(is_due, phase=phase), serve, loop
+            )
+        return loop
+
+    outputs, table = fusion.objective.graph.outputs, None
+    aux = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), outputs[1])
+    best = _Best(carry.state.progress.x, aux, jnp.int32(-1))
+    if fusion.record_length:
+        shape = fusion.record_length + max(counts), fusion.inputs.record_width
+        table = jnp.zeros(shape, step.space.dtype)
+    return jax.lax.while_loop(
+        is_due, body, _Loop(carry, step.status(carry), best, table)
     )
-    loop = pack((carry, _Best(carry.state.progress.x, aux, jnp.array(False))))
-    if len(phases) == 1:
-        return unpack(run_phases(loop))
-    return unpack(
-        jax.lax.while_loop(lambda loop: goes_on(unpack(loop), phases), run_phases, loop)
-    )
 
 
-def _serve(solve: Solve, objective: Traced, phase: int, loop: _Loop) -> _Loop:
-    (carry, best), machine = loop, solve.machine
-    request = solve.ask(carry, phase)
-    spread = machine.mesh is not None and solve.job.task.method_type.on_vectors
+def _serve(
+    fusion: Fusion, step: Step, phase: int, carry: Carry, best: _Best
+) -> tuple[Carry, _Best, Any]:
+    """Evaluate one request. Also return its rows for the record, of any one length."""
+    space, machine, number = step.space, step.machine, carry.state.progress.step
+    request = step.ask(carry, phase)
+    spread = machine.mesh is not None and step.inputs.task.method_type.on_vectors
     if spread and jax.sharding.get_abstract_mesh().explicit_axes:
         request = _built_in_advance(request)
 
     def at(point: Point) -> tuple[jax.Array, Any]:
-        return objective(solve.space.to_user(point), carry.state.progress.step)
+        return fusion.objective(space.to_user(point), number)
 
-    def at_index(i: jax.Array) -> tuple[jax.Array, Any]:
-        return request.probe(at, i) if request.probe else at(request.point(i))
+    def at_index(i: jax.Array) -> tuple[jax.Array, Any, Any]:
+        point = request.point(i) if fusion.record_length or not request.probe else None
+        output, aux = request.probe(at, i) if request.probe else at(point)
+        if not fusion.record_length:
+            return output, aux, None
+        return output, aux, _pytree.flatten(space.to_user(point), space.dtype)
 
-    outputs, aux = evaluate(at_index, request.count, machine.chunk_size, machine.mesh)
-    told, winner = solve.tell(carry, request, outputs)
-    index = jnp.maximum(winner, 0)
-    aux = jax.tree.map(lambda leaf: leaf[index], aux)
-    found = _Best(request.point(index), aux, jnp.array(True))
-    return told, _pytree.select(winner >= 0, found, best)
+    outputs, aux, points = evaluate(
+        at_index, request.count, machine.chunk_size, machine.mesh
+    )
+    reading, rows = step.read(outputs), None
+    told, winner = step.tell(carry, request, reading)
+    if feasible := request.num_feasible(space):
+        index: Any = jnp.maximum(winner, 0) if feasible > 1 else np.int32(0)
+        aux = jax.tree.map(lambda leaf: leaf[index], aux)
+        found = _Best(request.point(jnp.asarray(index)), aux, number)
+        best = _pytree.select(winner >= 0, found, best)
+    if fusion.record_length:
+        spare = max(step.shapes.counts) - request.count
+        rows = jnp.pad(as_rows(points, reading), ((0, spare), (0, 0)))
+    return told, best, rows
 
 
 def _built_in_advance(request: Request) -> Request:
@@ -144,14 +204,4 @@ def _built_in_advance(request: Request) -> Request:
     points = jax.vmap(request.point)(indices)
     return request._replace(
         point=lambda i: jnp.where((indices == i)[:, None], points, 0).sum(0)
-    )
-
-
-def on_mesh(carry: Packed, mesh: Mesh | None) -> Packed:
-    """Put the state where the loop leaves it, or the second stretch compiles again."""
-    if mesh is None or _pytree.explicit_mesh(carry):
-        return carry
-    everywhere = NamedSharding(Mesh(mesh.devices, mesh.axis_names), PartitionSpec())
-    return jax.tree.map(
-        lambda leaf: leaf if leaf.committed else jax.device_put(leaf, everywhere), carry
     )

@@ -7,32 +7,39 @@ import jax
 from zoquasar import _checks
 from zoquasar._programs import bind
 from zoquasar._status import Status
-from zoquasar.drivers.engine._fused import whole_solve
+from zoquasar.drivers.engine._fused import Fusion, whole_solve
 from zoquasar.drivers.engine._run import Run
-from zoquasar.drivers.engine._step import Job
+from zoquasar.drivers.engine._step import StepInputs
 from zoquasar.drivers.engine._supervisor import Supervisor
-from zoquasar.drivers.evaluators._choice import Evaluation, evaluator
+from zoquasar.drivers.evaluators._batch import CLOSING
+from zoquasar.drivers.evaluators._choice import EvaluationOptions, evaluator
 from zoquasar.drivers.report._history import num_rows
+from zoquasar.drivers.report._record import within_limit
 from zoquasar.drivers.report._result import Result, tidied
 from zoquasar.drivers.report._stopping import MAX_COUNT
 from zoquasar.drivers.task._prepare import Prepared
+from zoquasar.oracle import on_cpu
 
 _STRETCH_SECONDS = 0.1
 _MAX_GROWTH = 64
 
 
-def solve(prepared: Prepared, evaluation: Evaluation, supervisor: Supervisor) -> Result:
+def solve(
+    prepared: Prepared, how: EvaluationOptions, supervisor: Supervisor, record: bool
+) -> Result:
     task, traced = prepared.task, prepared.traced
-    if (
+    if traced is not None and (
         _checks.is_traced((task, prepared.budget, traced, prepared.layout))
         or _checks.under_jit()
     ):
-        return _in_one_piece(prepared, supervisor)
+        return _in_one_piece(prepared, supervisor, record)
     if task.settings.get("mesh") is not None and jax.process_count() > 1:
         # Stretches timed by each process's own clock would not match.
-        return tidied(_in_one_piece(prepared, supervisor), prepared.advice)
+        result = _in_one_piece(prepared, supervisor, record)
+        made = jax.tree.map(lambda rows: rows[: result.num_evals], result.evaluations)
+        return tidied(result, _advice=prepared.advice, evaluations=made)
 
-    run, length = Run(prepared, evaluation.catch), 1
+    run, length = Run(prepared, record), 1
 
     def carry_on() -> bool:
         """Called between evaluations. False once the time is up."""
@@ -42,19 +49,18 @@ def solve(prepared: Prepared, evaluation: Evaluation, supervisor: Supervisor) ->
         run.halt(Status.MAX_SECONDS)
         return False
 
-    with (
-        evaluator(prepared, evaluation) as evaluate,
-        supervisor.watching(run, evaluate),
-    ):
+    with evaluator(prepared, how) as evaluate, supervisor.watching(run, evaluate):
         while indices := run.wanted():
-            step = run.outlook.step
+            step = run.at.counters.step
             if run.is_fused:
                 length = _timed_stretch(run, length, supervisor)
                 carry_on()
             else:
-                evaluate(run, indices, carry_on)
+                evaluate(run.batch(indices, carry_on))
                 run.settle()
-            if run.outlook.step > step and supervisor.callback_stops(run):
+            # If that one was given up for the time, it is not tried again.
+            run.skips_closing = indices == [CLOSING]
+            if run.at.counters.step > step and supervisor.callback_stops(run):
                 run.halt(Status.CALLBACK)
     return run.result()
 
@@ -68,14 +74,39 @@ def _timed_stretch(run: Run, length: int, supervisor: Supervisor) -> int:
     return max(int((run.num_evals - before) * growth), 1)
 
 
-def _in_one_piece(prepared: Prepared, supervisor: Supervisor) -> Result:
+def _in_one_piece(prepared: Prepared, supervisor: Supervisor, record: bool) -> Result:
     if supervisor.host_keywords:
         raise ValueError(
             f"`{supervisor.host_keywords[0]}` needs Python between steps, so it cannot "
             "be used under jax.jit or jax.vmap, or across processes. Leave it out."
         )
+    inputs, objective, budget = (
+        StepInputs.of(prepared),
+        prepared.traced,
+        prepared.budget,
+    )
+    assert objective is not None
+    if record and (
+        _checks.is_traced(budget.max_evals) or budget.max_evals == MAX_COUNT
+    ):
+        raise ValueError(
+            "Under jax.jit or jax.vmap, `record=True` needs `max_evals` as a Python "
+            "int, since that is the record's length."
+        )
+    if record:
+        within_limit(budget, inputs.record_width, 1)
+    # On one CPU, solves of a method with several phases are quickest in turn, and then
+    # compile as one does. Side by side, each would wait through the others' phases.
+    in_turn = (
+        prepared.task.method_type.on_vectors
+        and not objective.graph.jaxpr.effects
+        and on_cpu()
+        and jax.device_count() == 1
+    )
+    fusion = Fusion(inputs, objective, int(budget.max_evals) if record else 0, in_turn)
     # vmap copies the history at each step, so keep it as short as the budget allows.
-    limits = [n for n in prepared.budget[:2] if not _checks.is_traced(n)]
-    history_length = num_rows(int(min(limits, default=MAX_COUNT)))
-    job = Job.of(prepared)
-    return bind(whole_solve, (job, prepared.traced, history_length))()
+    limits = [limit for limit in budget[:2] if not _checks.is_traced(limit)]
+    program = bind(whole_solve, (fusion, num_rows(int(min(limits, default=MAX_COUNT)))))
+    if in_turn:
+        return jax.custom_batching.sequential_vmap(program.func)(*program.args)
+    return program()

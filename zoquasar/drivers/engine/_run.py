@@ -1,104 +1,114 @@
-"""A solve under way: which points are wanted, and what has come back.
+"""A solve under way: which points are wanted, what has come back, and the result.
 
 `AskTell` and the loop of `minimize` are both thin layers over this.
 """
 
-import dataclasses
-import functools
-from pathlib import Path
+import contextlib
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from zoquasar._arrays import on_numpy, xp
 from zoquasar._packed import Packed, unpack, with_numpy_scalars
+from zoquasar._programs import on_device
 from zoquasar._pytree import Tree
-from zoquasar._status import RUNNING
-from zoquasar.drivers.engine import _rows
-from zoquasar.drivers.engine._plan import Plan
-from zoquasar.drivers.engine._rows import CLOSING, Evaluation
-from zoquasar.drivers.engine._step import Carry, Job, Outlook
-from zoquasar.drivers.engine._steppers import Points, on_host, packed, read_outlook
-from zoquasar.drivers.engine._summary import result_so_far
-from zoquasar.drivers.report._failures import CaughtError, Failures
-from zoquasar.drivers.report._result import Result
+from zoquasar._status import RUNNING, Status
+from zoquasar.drivers.engine._engines import Engines
+from zoquasar.drivers.engine._step import Carry, Counters, StepInputs
+from zoquasar.drivers.engine._steppers import Points, from_vector, on_host, packed
+from zoquasar.drivers.evaluators._batch import CLOSING, Batch, Evaluation
+from zoquasar.drivers.report import _record
+from zoquasar.drivers.report._active_bounds import active_bounds
+from zoquasar.drivers.report._failures import Failures, with_more
+from zoquasar.drivers.report._result import Result, tidied
 from zoquasar.drivers.report._stopping import (
     MAX_COUNT,
+    Conclusion,
     Ledger,
+    Reading,
+    conclude,
     needs_closing,
+    read_outputs,
+    tally,
 )
-from zoquasar.drivers.storage import _file
-from zoquasar.drivers.storage._migrations import upgraded
 from zoquasar.drivers.task._prepare import Prepared, method_context
-from zoquasar.oracle import objective_key
+from zoquasar.drivers.task._space import EntryNames, log_scale_advice
 
 
-class Position(NamedTuple):
+class Best(NamedTuple):
+    x: Tree
+    aux: Any
+    step: int | None  # whose key it was evaluated under, if that is known
+
+
+class Snapshot(NamedTuple):
     """Replaced in one assignment, so that Ctrl-C never finds it half updated."""
 
-    plan: Plan
+    engines: Engines
     carry: Carry | Packed
-    outlook: Outlook
-    best_x: Tree
-    best_aux: Any
+    counters: Counters
+    best: Best
     journal: dict[int, Evaluation]  # of the request at hand, by index
     chunks: dict[int, Points]  # the latest chunk of its points, by first index
+    failures: Failures = ()  # before that request
+    table: np.ndarray | None = None  # the record, likewise
+    # After a checkpoint whose state could not be kept: the number of points that it
+    # had pending. They are one chunk, and are served before the method's first request.
+    num_inherited: int = 0
+    # Then also a point and its evaluation, which the method need not ask for again.
+    known: tuple[Tree, Evaluation] | None = None
 
 
 class Run:
-    def __init__(self, prepared: Prepared, catch: Any = ()) -> None:
-        self._catch = catch
-        self.prepared, self._halted, self.culprit = prepared, RUNNING, ""
-        self.failures = Failures()
-        self.context = functools.partial(method_context, prepared.on_host)
+    def __init__(self, prepared: Prepared, record: bool = False) -> None:
+        self.prepared, self._halted, self._culprit = prepared, RUNNING, ""
         self._structure: Any = jax.tree.structure(prepared.task.start)
-        aux = None
+        self.skips_closing = False
+        aux, table = None, None
         if prepared.traced is not None:
             shapes = jax.tree.leaves(prepared.traced.graph.outputs[1])
             aux = [np.zeros(shape.shape, shape.dtype) for shape in shapes]
         with self.context():
-            plan = Plan(Job.of(prepared), prepared.traced)
-            outlook = plan.stepper(0).outlook(plan.start)
-        self.at = Position(plan, plan.start, outlook, prepared.task.start, aux, {}, {})
+            engines = Engines(StepInputs.of(prepared), prepared.traced)
+            if record:
+                width, counts = engines.inputs.record_width, engines.shapes.counts
+                budget = _record.within_limit(prepared.budget, width, sum(counts))
+                self.prepared, table = (
+                    prepared._replace(budget=budget),
+                    np.empty((0, width)),
+                )
+                if budget.max_evals != prepared.budget.max_evals:
+                    engines = Engines(StepInputs.of(self.prepared), prepared.traced)
+            carry = engines.first_carry()
+            counters = engines.stepper(0).counters(carry)
+        best = Best(prepared.task.start, aux, 0)
+        self.at = Snapshot(engines, carry, counters, best, {}, {}, table=table)
 
-    @property
-    def outlook(self) -> Outlook:
-        return self.at.outlook
+    def context(self) -> contextlib.AbstractContextManager[Any]:
+        """For all work of the method, and none of the objective."""
+        return method_context(self.prepared.on_host)
+
+    # What is wanted.
 
     @property
     def status(self) -> int:
-        return self.at.outlook.status or self._halted
+        status, _, num_evals, *_ = self.at.counters
+        if self.at.num_inherited and status in (RUNNING, Status.MAX_EVALS):
+            fits = num_evals + self.at.num_inherited <= self.prepared.budget.max_evals
+            status = RUNNING if fits else Status.MAX_EVALS
+        return status or self._halted
 
     @property
     def num_evals(self) -> int:
-        return self.at.outlook.num_evals + len(self.at.journal)
+        return self.at.counters.num_evals + len(self.at.journal)
 
     @property
-    def ledger(self) -> Ledger:
-        """The accounts up to the request at hand."""
-        return self.scalars().ledger
-
-    @property
-    def best(self) -> tuple[Tree, Any]:
-        """The ledger's best point, and its aux."""
-        aux, traced = self.at.best_aux, self.prepared.traced
-        if traced is not None:
-            aux = jax.tree.unflatten(jax.tree.structure(traced.graph.outputs[1]), aux)
-        return self.at.best_x, aux
-
-    @property
-    def constraint_sizes(self) -> tuple[int, ...]:
-        return self.at.plan.constraint_sizes
-
-    @property
-    def step(self) -> int:
-        """The step whose key the wanted points are evaluated under."""
-        return self.at.outlook.step + (self.status != RUNNING)
-
-    def key(self) -> jax.Array | None:
-        """What an objective that takes a key is given for the wanted points."""
-        task = self.prepared.task
-        return objective_key(task.key, self.step) if task.keyed else None
+    def count(self) -> int:
+        """The size of the request at hand."""
+        at = self.at
+        return at.num_inherited or at.engines.shapes.counts[at.counters.phase]
 
     def halt(self, status: int) -> None:
         """Stop for a reason of the caller's, unless the solve has stopped already."""
@@ -109,33 +119,33 @@ class Run:
         self.settle()  # in case an interrupt cut that short
         if self.status != RUNNING:
             return [] if self.is_over() else [CLOSING]
-        at, outline = self.at, self.at.plan.outline
-        count = outline.counts[at.outlook.phase]
-        missing = [i for i in range(count) if i not in at.journal]
-        if (
-            self.prepared.objective.form.omits_nan
-            and self.prepared.gaps.missing is None
-        ):
+        journal, prepared, size = self.at.journal, self.prepared, self._chunk_size
+        missing = [i for i in range(self.count) if i not in journal]
+        if prepared.objective.form.omits_nan and prepared.gaps.missing is None:
             return missing[:1]  # which is to show what is missing, whatever the timing
-        end = (missing[0] // outline.chunk_size + 1) * outline.chunk_size
-        return missing if end >= count else [i for i in missing if i < end]
+        end = (missing[0] // size + 1) * size
+        return missing if missing[-1] < end else [i for i in missing if i < end]
 
     def is_over(self) -> bool:
         if self.status == RUNNING:
             return False
-        return CLOSING in self.at.journal or not needs_closing(
+        return (self.skips_closing or CLOSING in self.at.journal) or not needs_closing(
             self.status,
             self.num_evals,
             self.prepared.budget.max_evals,
-            np.bool_(self.outlook.trust_iterate),
-            np.bool_(self.at.plan.outline.steps_blindly),
+            np.bool_(self.at.counters.trust_iterate),
+            self.at.engines.shapes.steps_blindly,
         )
+
+    def batch(self, indices: list[int], carry_on: Callable[[], bool]) -> Batch:
+        step = self.at.counters.step + (indices[0] == CLOSING)
+        return Batch(indices, self.point, self.points, step, self.receive, carry_on)
 
     def point(self, index: int) -> Tree:
         """One point, as a copy."""
         if index == CLOSING:
             with self.context():
-                stepper = self.at.plan.stepper(self.outlook.step)
+                stepper = self.at.engines.stepper(self.at.counters.step)
                 return self.copy(stepper.last_x(self.at.carry))
         chunk, row = self._chunk(index)
         return self._as_given([leaf[row, ...].copy() for leaf in chunk])
@@ -148,22 +158,26 @@ class Run:
         rows = np.add(indices, row - indices[0])
         return self._structure.unflatten([leaf[rows] for leaf in chunk])
 
-    def _chunk(self, index: int) -> tuple[Points, int]:
-        at = self.at
-        row = index % at.plan.outline.chunk_size
-        if (first := index - row) not in at.chunks:
-            at.chunks.clear()
-            phase = at.outlook.phase
-            rows = min(at.plan.outline.chunk_size, at.plan.outline.counts[phase])
-            with self.context():
-                stepper = at.plan.stepper(at.outlook.step)
-                at.chunks[first] = stepper.points(at.carry, phase, first, rows)
-        return at.chunks[first], row
-
     def copy(self, tree: Tree) -> Tree:
         if not self.prepared.on_host:
             return tree  # which may be sharded, and which no traced function changes
         return self._as_given([np.array(leaf) for leaf in jax.tree.leaves(tree)])
+
+    @property
+    def _chunk_size(self) -> int:
+        return self.at.num_inherited or self.at.engines.shapes.chunk_size
+
+    def _chunk(self, index: int) -> tuple[Points, int]:
+        at, row = self.at, index % self._chunk_size
+        if (first := index - row) not in at.chunks:
+            at.chunks.clear()
+            rows = min(self._chunk_size, self.count)
+            with self.context():
+                stepper = at.engines.stepper(at.counters.step)
+                at.chunks[first] = stepper.points(
+                    at.carry, at.counters.phase, first, rows
+                )
+        return at.chunks[first], row
 
     def _as_given(self, leaves: list[np.ndarray]) -> Tree:
         """Numbers come back as numbers: `+=` on an array would change its aliases."""
@@ -171,139 +185,270 @@ class Run:
             leaves[position] = leaves[position][()]
         return self._structure.unflatten(leaves)
 
-    def checked(self, index: int, evaluation: Evaluation) -> Evaluation:
-        """With its constraints' values. This may raise, but changes nothing."""
-        if not self.prepared.on_host:
-            return evaluation
-        (output, aux, *known), constraints = evaluation, self.prepared.constraints
-        if constraints and not known and np.isfinite(output).all():
-            point = functools.partial(self.point, index)
-            evaluation = output, aux, constraints.on_host(point, aux, self._catch)
-        if self.at.outlook.has_best:
-            _rows.check_sizes(self.at.plan, evaluation)
-        return evaluation
+    # What comes back.
 
-    def record(self, index: int, evaluation: Evaluation) -> None:
-        try:
-            self.at.journal[index] = self.checked(index, evaluation)
-        except CaughtError as error:
-            self.record_failure(index, "raised", str(error))
+    def receive(self, index: int, found: Evaluation) -> None:
+        self.check_sizes(found)
+        self.at.journal[index] = found
 
-    def record_failure(self, index: int, kind: str, description: str) -> None:
-        """Record a call that returned nothing."""
-        size = self.at.plan.num_residuals
-        self.at.journal[index] = np.full(size, np.nan) if size else np.nan, None
-        if index == CLOSING:
-            self.failures.closing = kind, description
-        else:
-            self.failures.add(kind, self.outlook.num_evals + index, description)
+    def check_sizes(self, found: Evaluation) -> None:
+        """On the host, each finite evaluation must be as long as the first."""
+        if not (self.at.counters.has_best and self.prepared.on_host):
+            return
+        engines, (num_residuals, sizes) = self.at.engines, self._sizes_in(found)
+        expected = engines.num_residuals, engines.constraint_sizes
+        if (num_residuals, sizes) == expected or not np.isfinite(found.row).all():
+            return
+        change = f"The function returned {num_residuals} residuals after {expected[0]}"
+        for index, (size, before) in enumerate(zip(sizes, expected[1], strict=True)):
+            if size != before:
+                change = f"`constraints[{index}]` returned {size} values after {before}"
+        raise ValueError(
+            f"{change} before. Return the same number each time, or NaN for a failure."
+        )
+
+    def _sizes_in(self, found: Evaluation) -> tuple[int, tuple[int, ...]]:
+        num_residuals = np.size(found.output) if self.at.engines.num_residuals else 0
+        return num_residuals, tuple(map(len, found.constraints or ()))
+
+    def engines_for(self, num_residuals: int, sizes: Sequence[int]) -> Engines:
+        """For that many residuals, and values of each constraint."""
+        engines, constraints = self.at.engines, self.prepared.constraints
+        if (num_residuals, *sizes) == (
+            engines.num_residuals,
+            *engines.constraint_sizes,
+        ):
+            return engines
+        layout = constraints.layout(sizes) if constraints else None
+        inputs = StepInputs.of(self.prepared)
+        inputs = inputs._replace(num_residuals=num_residuals, layout=layout)
+        return Engines(inputs, self.prepared.traced)
+
+    def _fitted(self) -> tuple[Engines, Carry | Packed]:
+        """On the host, the first finite evaluation shows how long a row is."""
+        at = self.at
+        if at.counters.has_best or not self.prepared.on_host:
+            return at.engines, at.carry
+        found = next((e for e in at.journal.values() if np.isfinite(e.row).all()), None)
+        engines = (
+            at.engines if found is None else self.engines_for(*self._sizes_in(found))
+        )
+        if engines is at.engines:
+            return engines, at.carry
+        return engines, jax.tree.map(  # only blank arrays change their shape
+            lambda new, old: old if new.shape == old.shape else new,
+            on_host(engines.first_carry()),
+            on_host(at.carry),
+        )
 
     def settle(self) -> None:
         """If the request is complete, tell the method."""
-        plan, carry, outlook, best_x, best_aux, journal, _ = self.at
-        if not journal:
+        at, count = self.at, self.count
+        if len(at.journal) - (CLOSING in at.journal) < count:
             return
-        count = plan.outline.counts[outlook.phase]
-        if outlook.status != RUNNING or len(journal) - (CLOSING in journal) < count:
+        if at.counters.status != RUNNING and not at.num_inherited:
             return
+        found = [at.journal[index] for index in range(count)]
         with self.context():
-            plan, carry = self.fitted()
-            outputs = _rows.as_array(plan, [journal[i] for i in range(count)])
-            stepper = plan.stepper(outlook.step)
-            carry, outlook, points = stepper.tell(carry, outlook.phase, outputs)
+            engines, carry = self._fitted()
+            outputs, stepper = (
+                _outputs(engines, found),
+                engines.stepper(at.counters.step),
+            )
+            if at.num_inherited:
+                (state, ledger), points = on_host(carry), None
+                ledger, winner = self._tallied(engines, ledger)
+                carry = engines.placed(Carry(state, ledger))
+                counters = stepper.counters(carry)
+            else:
+                told = stepper.tell(carry, at.counters.phase, outputs)
+                carry, counters, winner, points = told
         if self.prepared.constraints and not np.isfinite(outputs).all():
             from zoquasar.drivers.report._blame import for_failing
 
-            layout = plan.constraint_sizes, max(plan.num_residuals, 1)
-            self.culprit = for_failing(*layout, journal.values())
-        if outlook.winner >= 0:
-            best_x, best_aux = self.point(outlook.winner), journal[outlook.winner][1]
+            layout = engines.constraint_sizes, max(engines.num_residuals, 1)
+            self._culprit = for_failing(*layout, found)
+        best, table, known = at.best, at.table, at.known
+        if at.num_inherited and not (known or counters.trust_iterate):
+            known = (self.point(0), found[0]) if np.isfinite(outputs[0]).all() else None
+        if winner >= 0:
+            best = Best(self.point(winner), found[winner].aux, at.counters.step)
+        if table is not None:
+            table = _record.appended(table, self._rows(engines, range(count)))
+        failures = with_more(at.failures, [one.failure for one in found])
         chunks = {} if points is None else {0: points}
-        self.at = Position(plan, carry, outlook, best_x, best_aux, {}, chunks)
+        self.at = Snapshot(
+            engines, carry, counters, best, {}, chunks, failures, table, 0, known
+        )
+        if known is not None:
+            self.reuse_known()
 
-    def fitted(self) -> tuple[Plan, Carry | Packed]:
-        plan, carry, outlook, *_, journal, _ = self.at
-        if outlook.has_best or not self.prepared.on_host:
-            return plan, carry
-        return _rows.fitted(self.prepared, plan, carry, journal.values())
+    def reuse_known(self) -> None:
+        """Answer the request's first point from `known`, if it is that one."""
+        at = self.at
+        if at.known is None or at.num_inherited or self.status != RUNNING:
+            return
+        x, found = at.known
+        if not jax.tree.all(jax.tree.map(np.array_equal, self.point(0), x)):
+            self.at = at._replace(known=None)
+            return
+        state, ledger = on_host(at.carry)  # which has counted that evaluation already
+        self.replace_carry(
+            Carry(state, ledger._replace(num_evals=ledger.num_evals - 1))
+        )
+        # In the first two evaluations, noise may not have shown. A repeat is for that.
+        known = at.known if at.counters.num_evals >= 2 else None
+        self.at = self.at._replace(journal={0: found}, known=known)
+        self.settle()
+
+    def replace_carry(self, carry: Carry) -> None:
+        engines = self.at.engines
+        with self.context():
+            placed = engines.placed(carry)
+            counters = engines.stepper(int(carry.state.progress.step)).counters(placed)
+        self.at = self.at._replace(carry=placed, counters=counters)
+
+    # The fused loop.
 
     @property
     def is_fused(self) -> bool:
         """Whether the next request is one for `run_fused`."""
         at = self.at
-        return (
-            self.status == RUNNING and not at.journal and at.plan.is_fused(at.outlook)
-        )
+        is_between = self.status == RUNNING and not (at.journal or at.num_inherited)
+        return is_between and at.engines.is_fused(at.counters)
 
     def run_fused(self, num_evals: int, one_step: bool) -> None:
         """Make about that many evaluations in the compiled loop."""
-        plan, carry, outlook, *best, _, _ = self.at
-        pause_evals = np.int32(min(outlook.num_evals + num_evals, MAX_COUNT))
-        pause_step = np.int32(outlook.step + 1 if one_step else MAX_COUNT)
-        carry, vector, *found = plan.stretch(packed(carry), pause_evals, pause_step)
-        outlook = read_outlook(vector)
-        best_x, best_aux = found if outlook.winner >= 0 else best
-        self.at = Position(plan, carry, outlook, best_x, best_aux, {}, {})
+        engines, carry, before, best, _, _, failures, table, *_ = self.at
+        stretch = engines.stretch if table is None else engines.recorded_stretch
+        if table is not None:
+            num_evals = min(num_evals, engines.recorded_at_once)
+        pause_evals = np.int32(min(before.num_evals + num_evals, MAX_COUNT))
+        pause_step = np.int32(before.step + 1 if one_step else MAX_COUNT)
+        carry, vector, x, aux, rows = stretch(packed(carry), pause_evals, pause_step)
+        counters, best_step = from_vector(vector)
+        if best_step >= 0:
+            best = Best(x, aux, best_step)
+        if table is not None:
+            made = counters.num_evals - before.num_evals
+            table = _record.appended(table, np.asarray(rows)[:made])
+        self.at = Snapshot(engines, carry, counters, best, {}, {}, failures, table)
 
-    def scalars(self) -> Carry:
-        """The carry, with its large arrays left where they are."""
-        carry = self.at.carry
-        return unpack(with_numpy_scalars(carry)) if isinstance(carry, Packed) else carry
+    # The result.
+
+    @property
+    def ledger(self) -> Ledger:
+        """The accounts up to the request at hand."""
+        return _with_scalars(self.at.carry).ledger
+
+    def best_so_far(self) -> tuple[Best, Ledger, Engines, Carry]:
+        """Counting a request that is only partly evaluated."""
+        at = self.at
+        with self.context():
+            engines, carry = self._fitted()
+        carry, best = _with_scalars(carry), at.best
+        ledger, winner = self._tallied(engines, carry.ledger)
+        if winner >= 0:
+            best = Best(self.point(winner), at.journal[winner].aux, at.counters.step)
+        return best, ledger, engines, carry
 
     def result(self) -> Result:
         """The result so far, with every evaluation that has come back."""
-        return result_so_far(self)
+        at, task, traced = self.at, self.prepared.task, self.prepared.traced
+        (x, aux, _), ledger, engines, (state, _) = self.best_so_far()
+        status = np.int32(self.status if self.is_over() else RUNNING)
+        closed, last_x = np.bool_(CLOSING in at.journal), self.point(CLOSING)
+        with on_numpy():
+            closing = self._reading(engines, [CLOSING])
+            end = conclude(state.progress, ledger, status, closed, closing)
+        if end.use_last_iterate:
+            x, aux = last_x, at.journal[CLOSING].aux
+        fields: dict[str, Any] = {"value": float(end.value)}
+        if traced is not None:
+            aux = jax.tree.unflatten(jax.tree.structure(traced.graph.outputs[1]), aux)
+            fields = {"x": x, "value": end.value, "aux": aux, "last_x": last_x}
+            fields = jax.tree.map(on_device, fields)
+        made = sorted(at.journal, key=lambda index: (index == CLOSING, index))
+        fields["_failures"] = with_more(
+            at.failures, [at.journal[i].failure for i in made]
+        )
+        if (table := at.table) is not None:
+            if made:  # in a copy, since the spare room is for the whole request
+                table = _record.appended(table.copy(), self._rows(engines, made))
+            with on_numpy():
+                fields["evaluations"] = _record.as_evaluations(table, task.start)
+        if end.status:
+            fields["_active_bounds"] = active_bounds(task, x)
+            fields["_remarks"] = self._remarks(engines, end)
+        result = end.as_result(self.copy(x), aux, last_x)
+        return tidied(result, _advice=self.prepared.advice, **fields)
 
-    def content(self, asked: bool) -> dict[str, Any]:
-        """What a checkpoint stores."""
-        indices = self.wanted() if asked else []
-        at = self.at
-        return {
-            "carry": _file.by_name(on_host(at.carry)),
-            "num_residuals": at.plan.num_residuals,
-            "constraint_sizes": at.plan.constraint_sizes,
-            "best_x": _file.by_name(at.best_x),
-            "best_aux": at.best_aux,
-            "journal": dict(at.journal),
-            "asked": indices,
-            "missing": self.prepared.gaps.missing,
-            "failures": dataclasses.asdict(self.failures),
-            # Another program might round these points otherwise.
-            "points": dict(at.chunks),
-        }
+    def _reading(self, engines: Engines, indices: Sequence[int]) -> Reading:
+        outputs = _outputs(engines, [self.at.journal.get(index) for index in indices])
+        return read_outputs(outputs.astype(self.prepared.dtype), engines.num_residuals)
 
-    def resume(self, path: Path, version: int, stored: dict[str, Any]) -> None:
-        plan, start = self.at.plan, self.prepared.task.start
-        with self.context():
-            num_residuals = stored.get("num_residuals", plan.num_residuals)
-            sizes = stored.get("constraint_sizes") or plan.constraint_sizes
-            plan = _rows.resized(self.prepared, plan, num_residuals, sizes)
-            stored = upgraded(version, stored, plan)
-            carry = _file.filled(path, on_host(plan.start), stored["carry"])
-            stepper = plan.stepper(int(carry.state.progress.step))
-            placed = plan.placed(carry)
-            outlook = stepper.outlook(placed)
-        best = _file.filled(path, start, stored["best_x"]), stored["best_aux"]
-        chunks = {
-            first: leaves
-            for first, leaves in stored["points"].items()
-            if len(leaves[0])
-            >= min(plan.outline.chunk_size, plan.outline.counts[outlook.phase])
-        }
-        self.at = Position(plan, placed, outlook, *best, stored["journal"], chunks)
-        if self.prepared.on_host:
-            self.prepared.gaps.missing = stored.get("missing", np.zeros(0, bool))
-        self._halted, self.failures = RUNNING, Failures(**stored.get("failures", {}))
-        if self.status == RUNNING and CLOSING in self.at.journal:
-            self._reuse_closing(self.at.journal.pop(CLOSING))
-        self.settle()
+    def _tallied(self, engines: Engines, ledger: Ledger) -> tuple[Ledger, int]:
+        """With the journal counted, but not told to the method. Also its winner."""
+        at, count = self.at, self.count
+        ledger = jax.device_get(ledger) if isinstance(at.carry, Packed) else ledger
+        if not (num_made := len(at.journal) - (CLOSING in at.journal)):
+            return ledger, -1
+        feasible = engines.shapes.num_feasible[at.counters.phase]
+        if at.num_inherited:  # a trial is projected, but probes need not be
+            is_known = count == 1 or self.prepared.task.projection is None
+            feasible = count if is_known else 0
+        with on_numpy():
+            reading = self._reading(engines, range(count))
+            if at.num_inherited:  # of which the earlier chunks' points may be lost
+                is_lost = np.isnan(at.chunks[0][0][:count].reshape(count, -1)).any(
+                    axis=1
+                )
+                reading = reading._replace(
+                    values=xp.where(is_lost, np.inf, reading.values)
+                )
+            ledger, winner = tally(ledger, reading, feasible, num_made)
+        return ledger, int(winner)
 
-    def _reuse_closing(self, evaluation: Evaluation) -> None:
-        """With a raised budget, the next request may start at that very point."""
-        failed, self.failures.closing = self.failures.closing, None
-        if failed or self.prepared.task.keyed or not self.prepared.on_host:
-            return  # another try, key or program may give another value
-        if jax.tree.all(
-            jax.tree.map(np.array_equal, self.point(0), self.point(CLOSING))
-        ):
-            self.at.journal.setdefault(0, evaluation)
+    def _rows(self, engines: Engines, indices: Sequence[int]) -> np.ndarray:
+        """Those of the record."""
+        points = [map(np.ravel, jax.tree.leaves(self.point(i))) for i in indices]
+        flat = np.array([np.concatenate([*point], dtype=float) for point in points])
+        failures = [self.at.journal[index].failure for index in indices]
+        codes = [_record.ENDINGS.index(one[0]) if one else 0 for one in failures]
+        with on_numpy():
+            return _record.as_rows(flat, self._reading(engines, indices), codes)
+
+    def _remarks(self, engines: Engines, end: Conclusion) -> str:
+        """Sentences for the message of a solve that has ended."""
+        task = self.prepared.task
+        remarks = [self._culprit if end.status == Status.NON_FINITE else ""]
+        if end.status == Status.INFEASIBLE:
+            from zoquasar.drivers.report._blame import for_missing
+
+            remarks.append(
+                for_missing(engines.constraint_sizes, end.ledger, self.status)
+            )
+        if engines.shapes.has_remarks and engines is self.at.engines:
+            with self.context(), on_numpy():
+                of_method: Any = engines.on_numpy.step.machine.remarks
+                remarks.append(
+                    of_method(on_host(self.at.carry).state, EntryNames(task))
+                )
+        return " ".join(filter(None, [*remarks, log_scale_advice(task, end.status)]))
+
+
+def _with_scalars(carry: Carry | Packed) -> Carry:
+    """As a tree, with its large arrays left where they are."""
+    return unpack(with_numpy_scalars(carry)) if isinstance(carry, Packed) else carry
+
+
+def _outputs(engines: Engines, found: Sequence[Evaluation | None]) -> np.ndarray:
+    """With NaN for an evaluation that is missing, or that failed in another shape."""
+    if not (engines.num_residuals or engines.constraint_sizes):
+        return np.array([np.nan if one is None else one.output for one in found])
+    width = max(engines.num_residuals, 1) + sum(engines.constraint_sizes)
+    outputs = np.full((len(found), width), np.nan)
+    for index, one in enumerate(found):
+        if one is not None and np.shape(row := one.row) == (width,):
+            outputs[index] = row
+    return outputs

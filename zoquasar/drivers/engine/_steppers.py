@@ -3,11 +3,11 @@
 Each takes a carry in either form, a tree of NumPy arrays or a `Packed`.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from zoquasar import _pytree
@@ -16,21 +16,34 @@ from zoquasar._packed import Packed, pack, unpack
 from zoquasar._programs import bind, with_data_on_device
 from zoquasar._pytree import Tree
 from zoquasar._tracing import Traced
-from zoquasar.drivers.engine._step import Carry, Job, Outline, Outlook, Solve
+from zoquasar.drivers.engine._step import (
+    Carry,
+    Counters,
+    RequestShapes,
+    Step,
+    StepInputs,
+)
 
-_FEW_ENTRIES = 2048
+_FEW_ENTRIES = 2048  # of points, which cost less to build than a call does
 
 Points = list[np.ndarray]  # the leaves of a stack of points
 
 
 class Told(NamedTuple):
     carry: Carry | Packed
-    outlook: Outlook
-    points: Points | None = None  # all those of the next request, if they came too
+    counters: Counters
+    winner: int  # the index of a new best point, or -1
+    points: Points | None  # all those of the next request, if they came too
 
 
-def read_outlook(vector: Any) -> Outlook:
-    return Outlook(*np.asarray(vector).tolist())
+def as_vector(counters: Counters, last: Any = -1) -> jax.Array:
+    """With one more number. One vector leaves a program faster than scalars do."""
+    return jnp.array([*counters, last], jnp.int32)
+
+
+def from_vector(vector: Any) -> tuple[Counters, int]:
+    *counters, last = np.asarray(vector).tolist()
+    return Counters(*counters), last
 
 
 def on_host(carry: Carry | Packed) -> Carry:
@@ -41,82 +54,89 @@ def packed(carry: Carry | Packed, join: bool = False) -> Packed:
     return carry if isinstance(carry, Packed) else pack(carry, join)
 
 
-class OnNumPy:
+class NumPyStepper:
     """Starts at once, and takes some hundreds of microseconds for a request."""
 
-    def __init__(self, job: Job) -> None:
-        job = jax.tree.map(
+    def __init__(self, inputs: StepInputs) -> None:
+        inputs = jax.tree.map(
             lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf,
-            job,
+            inputs,
             is_leaf=lambda node: isinstance(node, Traced),
         )
         with on_numpy():
-            self.solve = Solve(job)
+            self.step = Step(inputs)
+            self.start = self.step.begin(), self.step.shapes
+        leaves, self._structure = jax.tree.flatten(self.start[0].state)
+        self._types = [leaf.dtype.type for leaf in leaves]
         self._asked: tuple[Any, ...] = (None,)
 
-    @functools.cached_property
-    def start(self) -> tuple[Carry, Outline]:
+    def counters(self, carry: Carry | Packed) -> Counters:
         with on_numpy():
-            return self.solve.begin(), self.solve.outline
-
-    @functools.cached_property
-    def _types(self) -> list[Any]:
-        return [leaf.dtype for leaf in jax.tree.leaves(self.start[0])]
-
-    def outlook(self, carry: Carry | Packed) -> Outlook:
-        with on_numpy():
-            return read_outlook(self.solve.outlook(on_host(carry)))
+            return Counters(*map(int, self.step.counters(on_host(carry))))
 
     def points(
         self, carry: Carry | Packed, phase: int, first: int, rows: int
     ) -> Points:
         with on_numpy():
-            request = self._ask(carry, phase)[1]
-            return jax.tree.leaves(self.solve.points(request, first, rows))
+            return self._points(carry, phase, first, rows)
 
     def tell(self, carry: Carry | Packed, phase: int, outputs: np.ndarray) -> Told:
+        step, points = self.step, None
         with on_numpy():
-            tree, request = self._ask(carry, phase)
-            told, winner = self.solve.tell(tree, request, outputs)
-            # NumPy widens types where JAX does not.
-            leaves, structure = jax.tree.flatten(told)
-            told = jax.tree.unflatten(structure, map(_as_type, leaves, self._types))
-            return Told(told, read_outlook(self.solve.outlook(told, winner)))
+            before, request = self._ask(carry, phase)
+            (state, ledger), winner = step.tell(before, request, step.read(outputs))
+            carry = step.logged(before, Carry(self.typed(state), ledger))
+            counters = Counters(*map(int, step.counters(carry)))
+            count = step.shapes.counts[counters.phase]
+            if not counters.status and count <= step.shapes.chunk_size:
+                points = self._points(carry, counters.phase, 0, count)
+        return Told(carry, counters, int(winner), points)
 
     def last_x(self, carry: Carry | Packed) -> Tree:
         with on_numpy():
-            return self.solve.space.to_user(on_host(carry).state.progress.x)
+            return self.step.space.to_user(on_host(carry).state.progress.x)
+
+    def typed(self, state: Any) -> Any:
+        """In the types of the first state, since NumPy widens where JAX does not."""
+        leaves = zip(jax.tree.leaves(state), self._types, strict=True)
+        return self._structure.unflatten(  # type: ignore[attr-defined]
+            [x if type(x) is kind else _as_type(x, kind) for x, kind in leaves]
+        )
+
+    def _points(self, carry: Any, phase: int, first: int, rows: int) -> Points:
+        return jax.tree.leaves(
+            self.step.points(self._ask(carry, phase)[1], first, rows)
+        )
 
     def _ask(self, carry: Carry | Packed, phase: int) -> tuple[Any, ...]:
         if self._asked[0] is not carry:
             tree = on_host(carry)
-            self._asked = carry, tree, self.solve.ask(tree, phase)
+            self._asked = carry, tree, self.step.ask(tree, phase)
         return self._asked[1:]
 
 
-def _as_type(leaf: Any, dtype: np.dtype) -> Any:
-    if type(leaf) is dtype.type:
-        return leaf
-    array = np.asarray(leaf, dtype)
-    array.flags.writeable = False  # so that a careless `+=` raises
-    return array[()]
+def _as_type(leaf: Any, kind: type) -> Any:
+    array: Any = np.asarray(leaf, kind)
+    array.setflags(write=False)  # so that a careless `+=` raises
+    return array if array.ndim else array[()]
 
 
-class Compiled:
+class CompiledStepper:
     """Compiles for seconds, once for each shape of problem, whatever the objective."""
 
-    def __init__(self, job: Job, join: bool = False) -> None:
-        self._job, self._join = with_data_on_device(job), join
+    def __init__(self, inputs: StepInputs, join: bool = False) -> None:
+        self._inputs, self._join = with_data_on_device(inputs), join
         self._programs: dict[Any, Callable[..., Any]] = {}
 
-    @functools.cached_property
-    def start(self) -> tuple[Packed, Outline]:
-        carry, outline = bind(_begin, (self._job,))()
-        self._job = self._job._replace(outline=outline)
-        return carry, outline
+    @property
+    def start(self) -> tuple[Packed, RequestShapes]:
+        """Made afresh, since it may be too large to keep."""
+        carry, shapes = bind(_begin, (self._inputs._replace(shapes=None),))()
+        self._inputs = self._inputs._replace(shapes=shapes)
+        return carry, shapes
 
-    def outlook(self, carry: Carry | Packed) -> Outlook:
-        return read_outlook(self._run(carry, (_outlook,)))
+    def counters(self, carry: Carry | Packed) -> Counters:
+        return from_vector(self._run(carry, (_counters,)))[0]
 
     def points(
         self, carry: Carry | Packed, phase: int, first: int, rows: int
@@ -126,51 +146,51 @@ class Compiled:
 
     def tell(self, carry: Carry | Packed, phase: int, outputs: np.ndarray) -> Told:
         carry, vector, points = self._run(carry, (_tell, phase), outputs)
-        return Told(carry, read_outlook(vector), points and [*map(np.asarray, points)])
+        return Told(carry, *from_vector(vector), points and [*map(np.asarray, points)])
 
     def last_x(self, carry: Carry | Packed) -> Tree:
         return self._run(carry, (_last_x,))
 
     def _run(self, carry: Carry | Packed, key: tuple[Any, ...], *args: Any) -> Any:
         if key not in self._programs:
-            self._programs[key] = bind(key[0], (self._job, *key[1:]))
+            self._programs[key] = bind(key[0], (self._inputs, *key[1:]))
         return self._programs[key](packed(carry, self._join), *args)
 
 
-def _begin(fixed: tuple[Job]) -> tuple[Packed, Outline]:
-    solve = Solve(*fixed)
-    return pack(solve.begin()), solve.outline
+def _begin(fixed: tuple[StepInputs]) -> tuple[Packed, RequestShapes]:
+    step = Step(*fixed)
+    return pack(step.begin()), step.shapes
 
 
-def _outlook(fixed: tuple[Job], carry: Packed) -> jax.Array:
-    return Solve(*fixed).outlook(unpack(carry))
+def _counters(fixed: tuple[StepInputs], carry: Packed) -> jax.Array:
+    return as_vector(Step(*fixed).counters(unpack(carry)))
 
 
-def _points(fixed: tuple[Job, int, int], carry: Packed, first: jax.Array) -> Tree:
-    job, phase, rows = fixed
-    solve = Solve(job)
-    return solve.points(solve.ask(unpack(carry), phase), first, rows)
+def _points(fixed: tuple[StepInputs, int, int], carry: Packed, first: Any) -> Tree:
+    inputs, phase, rows = fixed
+    step = Step(inputs)
+    return step.points(step.ask(unpack(carry), phase), first, rows)
 
 
-def _tell(fixed: tuple[Job, int], before: Packed, outputs: jax.Array) -> Any:
-    job, phase = fixed
-    solve, carry = Solve(job), unpack(before)
-    carry, winner = solve.tell(carry, solve.ask(carry, phase), outputs)
-    outlook = solve.outlook(carry, winner)
-    return pack(carry, bool(before.joined)), outlook, _next_points(solve, carry)
+def _tell(fixed: tuple[StepInputs, int], given: Packed, outputs: jax.Array) -> Any:
+    inputs, phase = fixed
+    step, before = Step(inputs), unpack(given)
+    carry, winner = step.tell(before, step.ask(before, phase), step.read(outputs))
+    carry = step.logged(before, carry)
+    vector = as_vector(step.counters(carry), winner)
+    return pack(carry, bool(given.joined)), vector, _next_points(step, carry)
 
 
-def _next_points(solve: Solve, carry: Carry) -> list[jax.Array] | None:
-    """A call costs more than a few points do, so these come with the last one."""
-    counts = solve.outline.counts
+def _next_points(step: Step, carry: Carry) -> list[jax.Array] | None:
+    counts = step.shapes.counts
     rows = max(counts)
-    few = min(solve.outline.chunk_size, _FEW_ENTRIES // _pytree.size(solve.space.start))
+    few = min(step.shapes.chunk_size, _FEW_ENTRIES // _pytree.size(step.space.start))
     if rows > few or len(counts) > 2:  # each phase's program would hold every phase
         return None
-    stacks = [solve.points(solve.ask(carry, i), 0, rows) for i in range(len(counts))]
+    stacks = [step.points(step.ask(carry, i), 0, rows) for i in range(len(counts))]
     first = carry.state.progress.phase == 0
     return jax.tree.leaves(_pytree.select(first, stacks[0], stacks[-1]))
 
 
-def _last_x(fixed: tuple[Job], carry: Packed) -> Tree:
-    return Solve(*fixed).space.to_user(unpack(carry).state.progress.x)
+def _last_x(fixed: tuple[StepInputs], carry: Packed) -> Tree:
+    return Step(*fixed).space.to_user(unpack(carry).state.progress.x)

@@ -4,15 +4,14 @@ import contextlib
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from zoquasar import _checks
-from zoquasar.drivers.engine._recheck import gives_same_values
 from zoquasar.drivers.engine._run import Run
+from zoquasar.drivers.evaluators._batch import Evaluator
 from zoquasar.drivers.report._stopping import MAX_COUNT, Budget
-from zoquasar.drivers.task._objective import Objective
 
 if TYPE_CHECKING:
     from zoquasar.drivers.storage._checkpoint import Checkpoint
@@ -20,7 +19,12 @@ if TYPE_CHECKING:
 
 class Supervisor:
     def __init__(
-        self, max_seconds: Any, callback: Any, progress: bool | None, checkpoint: Any
+        self,
+        max_seconds: Any,
+        callback: Any,
+        progress: bool | None,
+        checkpoint: Any,
+        force_resume: bool,
     ) -> None:
         if max_seconds is not None and max_seconds != float("inf"):
             _checks.positive("max_seconds", max_seconds, allow_zero=True)
@@ -29,7 +33,9 @@ class Supervisor:
         if not (checkpoint is None or isinstance(checkpoint, str | os.PathLike)):
             raise TypeError(f"`checkpoint` must be a path, but got {checkpoint!r}.")
         self.max_seconds, self.callback, self.progress = max_seconds, callback, progress
-        self.path = None if checkpoint is None else Path(checkpoint)
+        # As it is now, since the objective may change the working directory.
+        self.path = None if checkpoint is None else Path(checkpoint).absolute()
+        self._force_resume = _checks.flag("force_resume", force_resume)
         self._started = time.monotonic()
         self._checkpoint: Checkpoint | None = None
         self._bar: Any = None
@@ -45,13 +51,6 @@ class Supervisor:
             "checkpoint": self.path is not None,
         }
         return [name for name in used if used[name]]
-
-    def note_data(self, objective: Objective) -> None:
-        """Before any call or trace, since those may move the objective's counters."""
-        if self.path is not None:
-            from zoquasar.drivers.storage._checkpoint import Checkpoint
-
-            self._checkpoint = Checkpoint(self.path, objective)
 
     def seconds_left(self) -> float:
         if self.max_seconds is None:
@@ -72,23 +71,27 @@ class Supervisor:
             self._bar.set_postfix_str(
                 f"best {run.ledger.best_value:.6g}", refresh=False
             )
-            done = run.outlook.step if self._bar_counts_steps else run.num_evals
+            done = run.at.counters.step if self._bar_counts_steps else run.num_evals
             self._bar.update(done - self._bar.n)
         if self._checkpoint:
-            self._checkpoint.save_if_due(run)
+            self._checkpoint.save_if_due()
 
     @contextlib.contextmanager
-    def watching(self, run: Run, evaluate: Callable[..., None]) -> Iterator[None]:
+    def watching(self, run: Run, evaluate: Evaluator) -> Iterator[None]:
         """Resume if there is a file, and keep the work however the loop ends."""
-        checkpoint = self._checkpoint
-        with checkpoint.taken_for(run) if checkpoint else contextlib.nullcontext():
-            if checkpoint and self.path and self.path.exists():
-                checkpoint.restore(run, lambda: gives_same_values(run, evaluate))
+        with contextlib.ExitStack() as stack:
+            if self.path is not None:
+                from zoquasar.drivers.storage._checkpoint import Checkpoint, locked
+
+                stack.enter_context(locked(self.path))
+                self._checkpoint = Checkpoint(self.path, run)
+                if self.path.exists():
+                    self._checkpoint.restore(evaluate, self._force_resume)
             self._open_bar(run.prepared.budget)
             try:
-                self._save(run)  # so that a path that cannot be written fails at once
+                self._save()  # so that a path that cannot be written fails at once
                 yield
-                self._save(run)
+                self._save()
             except BaseException as error:
                 self._rescue(error, run)
                 raise
@@ -96,14 +99,14 @@ class Supervisor:
                 if self._bar is not None:
                     self._bar.close()
 
-    def _save(self, run: Run) -> None:
+    def _save(self) -> None:
         if self._checkpoint:
-            self._checkpoint.save(run)
+            self._checkpoint.save()
 
     def _rescue(self, error: BaseException, run: Run) -> None:
         # Nothing that goes wrong here may hide the user's own exception.
         try:
-            self._save(run)
+            self._save()
         except Exception as failure:
             error.add_note(f"The checkpoint is not up to date: {failure}")
         with contextlib.suppress(Exception):

@@ -3,28 +3,25 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from zoquasar import _checks
-from zoquasar.drivers.engine._run import Run
+from zoquasar._programs import jax_settings
 from zoquasar.drivers.evaluators import _python, _traced
+from zoquasar.drivers.evaluators._batch import Evaluator
+from zoquasar.drivers.evaluators._remote import portable
 from zoquasar.drivers.task._objective import Objective
 from zoquasar.drivers.task._prepare import Prepared
 
 if TYPE_CHECKING:
     from zoquasar.drivers.evaluators._spread import Pool
 
-# Records the evaluations of some indices in the run. It calls the third argument often,
-# and stops early if that returns False.
-Evaluator = Callable[[Run, list[int], Callable[[], bool]], None]
-
-
 _LONGEST_TIMEOUT = 2e6  # seconds; poll() takes no more
 
 
 @dataclasses.dataclass
-class Evaluation:
+class EvaluationOptions:
     """Those keywords, checked."""
 
     jit: bool
@@ -108,23 +105,23 @@ def _read_catch(catch: Any) -> tuple[type[BaseException], ...]:
 
 
 @contextlib.contextmanager
-def evaluator(prepared: Prepared, how: Evaluation) -> Iterator[Evaluator]:
+def evaluator(prepared: Prepared, how: EvaluationOptions) -> Iterator[Evaluator]:
     if prepared.traced is not None:
-        with contextlib.closing(_traced.OnCores(prepared.traced)) as on_cores:
+        with contextlib.closing(_traced.OnCores(prepared)) as on_cores:
             yield on_cores
     elif how.workers or how.executor is not None:
         from zoquasar.drivers.evaluators._spread import Spread
 
         with contextlib.closing(_pool(prepared.objective, how)) as pool:
-            yield Spread(pool)
+            yield Spread(pool, prepared, how.catch)
     else:
         in_this_thread = _python.together if how.vectorized else _python.in_turn
-        yield functools.partial(in_this_thread, how.catch)
+        yield functools.partial(in_this_thread, prepared, how.catch)
 
 
-def _pool(objective: Objective, how: Evaluation) -> "Pool":
+def _pool(objective: Objective, how: EvaluationOptions) -> "Pool":
     """Each is imported only when it is used."""
-    task = objective, how.catch, how.timeout
+    task = objective, portable(jax_settings()), how.catch, how.timeout
     if how.workers:
         from zoquasar.drivers.evaluators._workers import Workers
 

@@ -23,7 +23,7 @@ import jax
 from dask.base import is_dask_collection
 
 from zoquasar._pytree import Tree
-from zoquasar.drivers.evaluators._remote import Catch, Outcome, attempt
+from zoquasar.drivers.evaluators._remote import Catch, Outcome, Settings, attempt, under
 from zoquasar.drivers.evaluators._sending import ByValue, dumps
 from zoquasar.drivers.task._objective import Objective
 
@@ -36,7 +36,12 @@ class OnDask:
     blames_bystanders = True  # every task that was assigned to a worker when it died
 
     def __init__(
-        self, executor: Any, objective: Objective, catch: Catch, timeout: float | None
+        self,
+        executor: Any,
+        objective: Objective,
+        settings: Settings,
+        catch: Catch,
+        timeout: float | None,
     ) -> None:
         self._executor, self._client = executor, executor._client
         self._name, self._submitted = f"zoquasar-{uuid.uuid4().hex}", 0
@@ -48,7 +53,8 @@ class OnDask:
         self._args = objective.args if for_dask else ()
         load = objective.function, () if for_dask else objective.args, catch, timeout
         # Unlike scattered data, a plugin reaches workers that join or restart later.
-        self._client.register_plugin(_Load(dumps(load, "executor")), name=self._name)
+        plugin = _Load(dumps(load, "executor"), settings)
+        self._client.register_plugin(plugin, name=self._name)
 
     def submit(self, point: Tree, keywords: dict[str, Any]) -> futures.Future:
         self._submitted += 1
@@ -84,8 +90,8 @@ def _briefly(errand: Callable[[], Any]) -> None:
 class _Load(distributed.WorkerPlugin):
     """The objective and its data, on a worker. Each thread unpickles its own copy."""
 
-    def __init__(self, pickled: bytes) -> None:
-        self.pickled, self.skip_up_to = pickled, 0
+    def __init__(self, pickled: bytes, settings: Settings) -> None:
+        self.pickled, self.settings, self.skip_up_to = pickled, settings, 0
         self.copies: dict[int, Any] = {}
 
 
@@ -94,12 +100,13 @@ def objective_call(name: str, number: int, request: bytes, *for_dask: Any) -> Ou
     if load is None or number <= load.skip_up_to:
         return "skipped", None
     thread = threading.get_ident()
-    if thread not in load.copies:
-        load.copies[thread] = pickle.loads(load.pickled)
+    with under(load.settings):
+        if thread not in load.copies:
+            load.copies[thread] = pickle.loads(load.pickled)
+        point, keywords = pickle.loads(request)
     function, args, catch, timeout = load.copies[thread]
-    point, keywords = pickle.loads(request)
     function = functools.partial(function, **keywords)
-    outcome = attempt(function, catch, timeout, point, *args, *for_dask)
+    outcome = attempt(load.settings, catch, timeout, function, point, *args, *for_dask)
     if outcome[0] == "timed_out":
         del load.copies[thread]  # the abandoned call is still using it
     return outcome

@@ -7,11 +7,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from zoquasar._pytree import Tree
-from zoquasar.drivers.evaluators._remote import Catch, Outcome, attempt
+from zoquasar.drivers.evaluators._remote import Catch, Outcome, Settings, attempt
 from zoquasar.drivers.evaluators._sending import ByValue
 from zoquasar.drivers.task._objective import Objective
-
-_PICKLING_ERRORS = (pickle.PicklingError, AttributeError, TypeError)
 
 
 class OnExecutor:
@@ -21,34 +19,25 @@ class OnExecutor:
         self,
         executor: futures.Executor,
         objective: Objective,
+        settings: Settings,
         catch: Catch,
         timeout: float | None,
     ) -> None:
         self._executor, self._objective = executor, objective
-        self._guards = (catch, timeout) if catch or timeout else ()
-        self._attempt = ByValue(attempt)
-        # A process pool would report this through a future, like the objective's error.
-        if isinstance(executor, futures.ProcessPoolExecutor):
-            try:
-                pickle.dumps((objective.function, objective.args, catch))
-            except Exception as error:
-                raise _unsendable(error) from error
+        self._guards, self._attempt = (settings, catch, timeout), ByValue(attempt)
 
     def submit(self, point: Tree, keywords: dict[str, Any]) -> futures.Future:
         function, args = self._objective.function, self._objective.args
         if keywords:  # `submit` may have a keyword `key` of its own
             function = functools.partial(function, **keywords)
-        call = (self._attempt, function, *self._guards) if self._guards else (function,)
-        try:
-            return self._executor.submit(*call, point, *args)
-        except _PICKLING_ERRORS as error:
-            if not any(word in str(error) for word in ("pickle", "serialize")):
-                raise
-            raise _unsendable(error) from error
+        call: Any = function, point, *args
+        if isinstance(self._executor, futures.ProcessPoolExecutor):
+            call = [_pickled(call, self._guards)]
+        return self._executor.submit(self._attempt, *self._guards, *call)
 
     def outcome(self, future: futures.Future) -> Outcome:
         if (error := future.exception()) is None:
-            return future.result() if self._guards else ("returned", future.result())
+            return future.result()
         advice = "To survive a process that dies, pass `workers` and no `executor`."
         said = advice in getattr(error, "__notes__", ())
         if isinstance(error, futures.BrokenExecutor) and not said:
@@ -63,9 +52,14 @@ class OnExecutor:
         """The executor is the user's to shut down."""
 
 
-def _unsendable(error: Exception) -> TypeError:
-    return TypeError(
-        f"The objective or its `args` cannot be pickled for the `executor` ({error}). "
-        "Define the objective at the top level of a module, use a ThreadPoolExecutor, "
-        "or pass `workers` instead."
-    )
+def _pickled(call: Any, guards: Any) -> bytes:
+    """Here, so that a refusal is clear, and JAX's settings hold when it is loaded."""
+    try:
+        pickle.dumps(guards)
+        return pickle.dumps(call)
+    except Exception as error:
+        raise TypeError(
+            "The objective or its `args` cannot be pickled for the `executor` "
+            f"({error}). Define the objective at the top level of a module, use a "
+            "ThreadPoolExecutor, or pass `workers` instead."
+        ) from error

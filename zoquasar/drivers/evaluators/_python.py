@@ -1,57 +1,58 @@
 """Evaluating any callable in this thread: point by point, or a batch in one call."""
 
-from collections.abc import Callable
+import operator
+from typing import Any
 
 import jax
 import numpy as np
 
-from zoquasar.drivers.engine._run import Run
+from zoquasar._pytree import detached
+from zoquasar.drivers.evaluators._batch import Batch, deliver, key_keywords
 from zoquasar.drivers.evaluators._remote import Catch, describe_exception
-from zoquasar.drivers.task._objective import keywords, read_on_host
+from zoquasar.drivers.task._prepare import Prepared
 from zoquasar.oracle import describe, split_aux
 
 
-def in_turn(
-    catch: Catch, run: Run, indices: list[int], carry_on: Callable[[], bool]
-) -> None:
-    function, args, form = run.prepared.objective
-    extra = keywords(run.key())
-    for index in indices:
-        point = run.point(index)
+def in_turn(prepared: Prepared, catch: Catch, batch: Batch) -> None:
+    function, args, _ = prepared.objective
+    keywords = key_keywords(prepared, batch.step)
+    for index in batch.indices:
+        point = batch.point(index)
         try:
-            returned = function(point, *args, **extra)
+            outcome = "returned", function(point, *args, **keywords)
         except catch as error:
-            run.record_failure(index, "raised", describe_exception(error))
-        else:
-            run.record(index, read_on_host(form, run.prepared.gaps, returned))
-        if not carry_on():
+            outcome = "raised", describe_exception(error)
+        deliver(prepared, catch, batch, index, outcome)
+        if not batch.carry_on():
             return
 
 
-def together(
-    catch: Catch, run: Run, indices: list[int], carry_on: Callable[[], bool]
-) -> None:
-    function, args, form = run.prepared.objective
-    points, extra = run.points(indices), keywords(run.key())
+def together(prepared: Prepared, catch: Catch, batch: Batch) -> None:
+    (function, args, form), indices = prepared.objective, batch.indices
+    points, keywords = batch.points(indices), key_keywords(prepared, batch.step)
     try:
-        returned = function(points, *args, **extra)
+        returned = function(points, *args, **keywords)
     except catch as error:
-        for index in indices:
-            run.record_failure(index, "raised", describe_exception(error))
-        carry_on()
-        return
-    output, aux = split_aux(returned, form.has_aux)
+        outcomes = [("raised", describe_exception(error))] * len(indices)
+    else:
+        rows = _rows(returned, form.has_aux, len(indices))
+        outcomes = [("returned", row) for row in rows]
+    for index, outcome in zip(indices, outcomes, strict=True):
+        deliver(prepared, catch, batch, index, outcome)
+    batch.carry_on()
+
+
+def _rows(returned: Any, has_aux: bool, count: int) -> list[Any]:
+    returned = jax.tree.map(detached, returned)
+    output, aux = split_aux(returned, has_aux)
     if isinstance(output, list):
         output = np.asarray(output)
     for leaf in [*(jax.tree.leaves(output) or [output]), *jax.tree.leaves(aux)]:
-        if np.shape(leaf)[:1] != (len(indices),):
+        if np.shape(leaf)[:1] != (count,):
             raise ValueError(
                 f"With `vectorized=True` the objective must return arrays with one row "
-                f"for each of the {len(indices)} points, but it returned "
+                f"for each of the {count} points, but it returned "
                 f"{describe(leaf)}."
             )
-    stacked = jax.tree.map(np.asanyarray, (output, aux) if form.has_aux else output)
-    for row, index in enumerate(indices):
-        returned = jax.tree.map(lambda leaf, row=row: leaf[row], stacked)
-        run.record(index, read_on_host(form, run.prepared.gaps, returned))
-    carry_on()
+    stacked = jax.tree.map(np.asanyarray, (output, aux) if has_aux else output)
+    return [jax.tree.map(operator.itemgetter(row), stacked) for row in range(count)]

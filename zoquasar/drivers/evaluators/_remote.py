@@ -6,6 +6,9 @@ pickles, and must import nothing from the package.
 
 import contextlib
 import contextvars
+import functools
+import gc
+import io
 import os
 import pickle
 import signal
@@ -13,13 +16,14 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 # ("returned", what the objective returned), ("error", an exception to raise),
 # ("skipped", None), or a kind of failure and its description.
 Outcome = tuple[str, Any]
 Catch = tuple[type[BaseException], ...]
+Settings = dict[str, Any]  # JAX's, by their names without the prefix
 
 _LONGEST_DESCRIPTION = 500
 _PR_SET_CHILD_SUBREAPER = 36
@@ -34,32 +38,75 @@ def timed_out(timeout: float) -> Outcome:
     return "timed_out", f"no answer within {timeout:g} s"
 
 
+def portable(settings: Settings) -> Settings:
+    """In types that unpickle without JAX. A device is its platform and its number."""
+    plain = {name: getattr(value, "value", value) for name, value in settings.items()}
+    device: Any = plain["default_device"]
+    if hasattr(device, "platform"):
+        plain["default_device"] = device.platform, device.id
+    return plain
+
+
+def environment(settings: Settings) -> dict[str, str]:
+    """The variables from which JAX reads those settings when it is imported."""
+    plain = {name: v for name, v in settings.items() if isinstance(v, str | int)}
+    return {f"JAX_{name.upper()}": str(value) for name, value in plain.items()}
+
+
+@contextlib.contextmanager
+def under(settings: Settings) -> Iterator[None]:
+    """Give this thread the caller's JAX settings, without importing JAX."""
+    with contextlib.ExitStack() as stack:
+        jax: Any = sys.modules.get("jax")
+        if not hasattr(jax, "enable_x64"):  # in case the objective comes to import it
+            os.environ.update(environment(settings))
+            settings = {}
+        for name, value in settings.items():
+            if isinstance(value, tuple):
+                devices = jax.local_devices(backend=value[0])
+                value = next((d for d in devices if d.id == value[1]), devices[0])
+            # Some settings are only read at the start, and have no context manager.
+            if hasattr(jax, name) and getattr(jax.config, f"jax_{name}") != value:
+                stack.enter_context(getattr(jax, name)(value))
+        yield
+
+
 def attempt(
-    function: Callable[..., Any], catch: Catch, timeout: float | None, *args: Any
+    settings: Settings,
+    catch: Catch,
+    timeout: float | None,
+    function: Callable[..., Any] | bytes,
+    *args: Any,
 ) -> Outcome:
     """Make one call. Its time starts here, so no executor's queue counts.
 
     A call with a timeout gets a thread of its own. Abandoning that frees the
-    executor's slot, which a few hung calls would otherwise take for good.
+    executor's slot, which a few hung calls would otherwise take for good. The
+    function may come pickled, in one tuple with its arguments.
     """
+    if isinstance(function, bytes):
+        with under(settings):
+            call = pickle.loads(function)
+        return attempt(settings, catch, timeout, *call)
     if timeout is None:
         try:
-            return "returned", function(*args)
+            with under(settings):
+                return "returned", function(*args)
         except catch as error:
             return "raised", describe_exception(error)
     ended: list[Outcome] = []
     deadline = time.monotonic() + timeout
 
-    def call() -> None:
+    def timed_call() -> None:
         try:
-            outcome = attempt(function, catch, None, *args)
+            outcome = attempt(settings, catch, None, function, *args)
         except BaseException as error:
             outcome = "error", error
         if time.monotonic() <= deadline:  # if it held the GIL, `join` returns late
             ended.append(outcome)
 
     context = contextvars.copy_context()
-    thread = threading.Thread(target=context.run, args=(call,), daemon=True)
+    thread = threading.Thread(target=context.run, args=(timed_call,), daemon=True)
     thread.start()
     thread.join(timeout)
     if ended and ended[0][0] == "error":
@@ -74,7 +121,8 @@ def keep(calls: Any, lifeline: Any, parent: int) -> None:
     process was killed while a hung call holds the worker's GIL.
     """
     if not hasattr(os, "fork"):  # Windows: one process plays both parts
-        threading.Thread(target=_watch, args=(lifeline, parent, os.getpid())).start()
+        ends = lifeline, parent, os.getpid()
+        threading.Thread(target=_watch, args=ends, daemon=True).start()
         _serve(calls)
     os.setsid()  # a group to kill, which the terminal's Ctrl-C does not reach
     if sys.platform == "linux":  # adopt orphans, even those that left the group
@@ -82,7 +130,7 @@ def keep(calls: Any, lifeline: Any, parent: int) -> None:
             import ctypes
 
             flags = map(ctypes.c_ulong, (1, 0, 0, 0))
-            ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, *flags)
+            _c_library().prctl(_PR_SET_CHILD_SUBREAPER, *flags)
     if (worker := os.fork()) == 0:
         lifeline.close()
         os.set_inheritable(calls.fileno(), False)
@@ -123,14 +171,15 @@ def _kill_descendants() -> None:
 
 
 def _serve(calls: Any) -> None:
-    """Take the objective, then answer each request: "started", and an outcome."""
+    """Take the objective, then answer each request: "started", and an outcome.
+
+    An empty request is the order to end.
+    """
     import cloudpickle
     import numpy  # noqa: F401  (a spare worker should be ready when it is wanted)
 
     def reply(outcome: Outcome) -> None:
-        for stream in (sys.stdout, sys.stderr):  # a worker always ends by being killed
-            with contextlib.suppress(Exception):
-                stream.flush()
+        _flush([sys.stdout, sys.stderr])  # since the next call may get it killed
         try:
             message = cloudpickle.dumps(outcome)
         except Exception as error:
@@ -138,27 +187,41 @@ def _serve(calls: Any) -> None:
             message = cloudpickle.dumps(("error", TypeError(advice)))
         calls.send_bytes(message)
 
-    code, load = 1, None
+    load = None
     try:
         objective = calls.recv_bytes()
         while request := calls.recv_bytes():
             try:
                 if load is None:
                     load, objective = pickle.loads(objective), b""
-                function, args, catch = load
+                function, args, settings, catch = load
                 point, keywords = pickle.loads(request)
                 reply(("started", None))
-                try:
-                    outcome = "returned", function(point, *args, **keywords)
-                except catch as error:
-                    outcome = "raised", describe_exception(error)
+                function = functools.partial(function, **keywords)
+                outcome = attempt(settings, catch, None, function, point, *args)
             except Exception as error:
                 outcome = "error", _portable(error)
             reply(outcome)
-    except SystemExit as request_to_exit:
-        code = request_to_exit.code if isinstance(request_to_exit.code, int) else 1
-    finally:
-        os._exit(code)
+    except BaseException as error:
+        code = error.code if isinstance(error, SystemExit) else 1
+        os._exit(code if isinstance(code, int) else 1)
+    _flush([x for x in gc.get_objects() if issubclass(type(x), io.IOBase)])
+    sys.exit()  # which runs the objective's `atexit` functions
+
+
+def _flush(files: list[Any]) -> None:
+    """Those, and the C library's."""
+    for file in files:
+        with contextlib.suppress(Exception):
+            file.flush()
+    with contextlib.suppress(Exception):
+        _c_library().fflush(None)
+
+
+def _c_library() -> Any:
+    import ctypes
+
+    return ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
 
 
 def _portable(error: Exception) -> Any:

@@ -1,15 +1,15 @@
 """Evaluating a batch on a pool of any kind, keeping whatever finishes."""
 
 import concurrent.futures as futures
+import functools
 import time
 from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 from zoquasar._pytree import Tree
-from zoquasar.drivers.engine._rows import CLOSING
-from zoquasar.drivers.engine._run import Run
-from zoquasar.drivers.evaluators._remote import Outcome
-from zoquasar.drivers.task._objective import keywords, read_on_host
+from zoquasar.drivers.evaluators._batch import CLOSING, Batch, deliver, key_keywords
+from zoquasar.drivers.evaluators._remote import Catch, Outcome
+from zoquasar.drivers.task._prepare import Prepared
 
 # Once a solve is stopping, the calls under way are taken to be hung if nothing comes
 # back for this long, or for twice the longest wait that has ended in a value.
@@ -32,56 +32,61 @@ class Pool(Protocol):
 
 
 class Spread:
-    def __init__(self, pool: Pool) -> None:
-        self._pool, self._longest_wait = pool, 0.0
+    def __init__(self, pool: Pool, prepared: Prepared, catch: Catch) -> None:
+        self._setting, self._longest_wait = (pool, prepared, catch), 0.0
 
-    def __call__(
-        self, run: Run, indices: list[int], carry_on: Callable[[], bool]
-    ) -> None:
-        batch = _Batch(self._pool, run, len(indices) > 1)
+    def __call__(self, batch: Batch) -> None:
+        calls = _Calls(*self._setting, batch)
         try:
-            batch.submit(indices)
-            self._wait(batch, carry_on, closing=indices == [CLOSING])
+            calls.submit(batch.indices)
+            self._wait(calls, batch.carry_on, is_closing=batch.indices == [CLOSING])
         finally:
-            batch.abandon()
-        if batch.errors:
-            raise batch.errors[min(batch.errors)]
-        if indices == [CLOSING] and run.wanted():
-            run.record_failure(CLOSING, "timed_out", "no answer within `max_seconds`")
+            calls.abandon()
+        if calls.errors:
+            raise calls.errors[min(calls.errors)]
 
     def _wait(
-        self, batch: "_Batch", carry_on: Callable[[], bool], closing: bool
+        self, calls: "_Calls", carry_on: Callable[[], bool], is_closing: bool
     ) -> None:
         quiet_since = time.monotonic()
-        while batch.pending:
+        while calls.pending:
             # The timeout lets finished work be saved while slow calls are still out.
-            futures.wait(batch.pending, _POLL, futures.FIRST_COMPLETED)
-            waited, kinds = time.monotonic() - quiet_since, batch.collect()
+            futures.wait(calls.pending, _POLL, futures.FIRST_COMPLETED)
+            waited, kinds = time.monotonic() - quiet_since, calls.collect()
             if kinds:
                 quiet_since = time.monotonic()
             if kinds - {"timed_out", "crashed", "skipped"}:
                 self._longest_wait = max(self._longest_wait, waited)
-            if carry_on() and not batch.errors:
-                batch.try_suspects()
+            if carry_on() and not calls.errors:
+                calls.try_suspects()
                 continue
-            if not closing:  # that evaluation is made even when the time is up
-                batch.stop()
+            if not is_closing:  # that evaluation is made even when the time is up
+                calls.stop()
             if not kinds and waited > max(_LEAST_PATIENCE, 2 * self._longest_wait):
                 return
 
 
-class _Batch:
-    def __init__(self, pool: Pool, run: Run, crowded: bool) -> None:
-        self._pool, self._run, self._crowded = pool, run, crowded
+class _Calls:
+    """Those of one batch."""
+
+    def __init__(
+        self, pool: Pool, prepared: Prepared, catch: Catch, batch: Batch
+    ) -> None:
+        self._pool, self._point, self._crowded = (
+            pool,
+            batch.point,
+            len(batch.indices) > 1,
+        )
+        self._keywords = key_keywords(prepared, batch.step)
+        self._deliver = functools.partial(deliver, prepared, catch, batch)
         self.pending: dict[futures.Future, int] = {}
         self.errors: dict[int, BaseException] = {}  # raised once the rest is safe
         self._suspects: dict[int, str] = {}  # of a crash
         self._stopped = False
 
     def submit(self, indices: list[int]) -> None:
-        extra = keywords(self._run.key())
         for index in indices:
-            self.pending[self._pool.submit(self._run.point(index), extra)] = index
+            self.pending[self._pool.submit(self._point(index), self._keywords)] = index
 
     def collect(self) -> set[str]:
         """Record the calls that are done. Return the kinds of their outcomes."""
@@ -100,19 +105,15 @@ class _Batch:
         return kind, content
 
     def _record(self, index: int, kind: str, content: Any) -> None:
-        run = self._run
-        if kind == "returned":
-            try:
-                form, gaps = run.prepared.objective.form, run.prepared.gaps
-                run.record(index, read_on_host(form, gaps, content))
-            except Exception as unreadable:
-                self.errors[index] = unreadable
-        elif kind == "error":
+        if kind == "error":
             self.errors[index] = content
         elif kind == "crashed" and self._crowded and self._pool.blames_bystanders:
             self._suspects[index] = content
         elif kind != "skipped":
-            run.record_failure(index, kind, content)
+            try:
+                self._deliver(index, (kind, content))
+            except Exception as unreadable:
+                self.errors[index] = unreadable
 
     def try_suspects(self) -> None:
         """Once the rest is in, blame a lone suspect, or run several one at a time."""

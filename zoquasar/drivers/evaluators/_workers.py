@@ -12,16 +12,23 @@ import os
 import pickle
 import signal
 import threading
+import time
 from collections.abc import Iterable
 from multiprocessing.connection import wait
 from typing import Any
 
-import jax
 import loky
 from loky.backend import get_context
 
 from zoquasar._pytree import Tree
-from zoquasar.drivers.evaluators._remote import Catch, Outcome, keep, timed_out
+from zoquasar.drivers.evaluators._remote import (
+    Catch,
+    Outcome,
+    Settings,
+    environment,
+    keep,
+    timed_out,
+)
 from zoquasar.drivers.evaluators._sending import ByValue, dumps
 from zoquasar.drivers.task._objective import Objective
 
@@ -31,7 +38,10 @@ _THREAD_LIMITS = (
     "PJRT_NPROC",  # XLA's
 )
 _TRIES_TO_START = 3
-_SECONDS_TO_END = 5.0
+# With a `timeout`, what a worker gets beyond it to start and load the objective: at
+# first, and then once more, in case its imports are merely slow.
+_SECONDS_TO_LOAD = (5.0, 20.0)
+_SECONDS_TO_EXIT, _SECONDS_TO_END = 2.0, 5.0  # by itself, and once it is killed
 _KEEP = ByValue(keep)
 
 
@@ -39,12 +49,18 @@ class Workers:
     blames_bystanders = False
 
     def __init__(
-        self, count: int, objective: Objective, catch: Catch, timeout: float | None
+        self,
+        count: int,
+        objective: Objective,
+        settings: Settings,
+        catch: Catch,
+        timeout: float | None,
     ) -> None:
         cores = loky.cpu_count()  # which heeds a container's quota
         count = cores if count == -1 else count
-        self._load = dumps((objective.function, objective.args, catch), "workers")
-        self._timeout, self._environment = timeout, _environment(max(cores // count, 1))
+        load = objective.function, objective.args, settings, catch
+        self._load, self._timeout = dumps(load, "workers"), timeout
+        self._environment = _limits(max(cores // count, 1)) | environment(settings)
         self._threads = futures.ThreadPoolExecutor(count, "zoquasar")
         self._lock, self._closed = threading.Lock(), False
         self._all: set[_Worker] = set()
@@ -64,27 +80,36 @@ class Workers:
     def close(self) -> None:
         with self._lock:
             self._closed = True
+            idle = [worker for worker in list(self._idle) if worker.is_loaded]
             for worker in self._all:
-                worker.order_end()
+                worker.ask_to_exit() if worker in idle else worker.order_end()
         self._threads.shutdown(cancel_futures=True)
-        for worker in self._all:
-            worker.end()
+        deadline = time.monotonic() + _SECONDS_TO_EXIT
+        try:
+            for worker in idle:
+                worker.await_exit(deadline)
+        finally:
+            for worker in self._all:
+                worker.end()
 
     def _attend(self, request: bytes) -> Outcome:
-        tries = 0
-        while tries < _TRIES_TO_START:
+        deaths = hangs = 0
+        while deaths < _TRIES_TO_START and hangs < len(_SECONDS_TO_LOAD):
             with self._lock:
                 if self._closed:
                     return "skipped", None
                 worker = self._idle.pop() if self._idle else self._start()
-            tries += not worker.is_loaded
-            started, outcome = worker.call(self._load, request, self._timeout)
+            deaths += not worker.is_loaded
+            to_load = self._timeout and self._timeout + _SECONDS_TO_LOAD[hangs]
+            started, outcome = worker.call(self._load, request, to_load, self._timeout)
             if outcome is not None and outcome[0] != "timed_out":
                 self._idle.append(worker)
                 return outcome if started else _unloadable(outcome[1])
             how = self._replace(worker)
             if started:  # or else it died idle, which is not this point's fault
                 return outcome or ("crashed", f"its worker {how}")
+            if outcome is not None:
+                how, hangs = f"outlasted `timeout` by far ({outcome[1]})", hangs + 1
         raise RuntimeError(
             f"Each of the `workers` {how} while loading the objective. Check that "
             "the objective's modules can be imported in a new process."
@@ -105,18 +130,18 @@ class Workers:
 
 
 class _Worker:
-    def __init__(self, environment: dict[str, str]) -> None:
+    def __init__(self, variables: dict[str, str]) -> None:
         context = get_context("loky")
         self._calls, far_calls = context.Pipe()
         self._lifeline, far_lifeline = context.Pipe()
         ends = far_calls, far_lifeline, os.getpid()
-        self._keeper = context.Process(target=_KEEP, args=ends, env=environment)
+        self._keeper = context.Process(target=_KEEP, args=ends, env=variables)
         with far_calls, far_lifeline:
             self._keeper.start()
         self.is_loaded = False
 
     def call(
-        self, load: bytes, request: bytes, timeout: float | None
+        self, load: bytes, request: bytes, to_load: float | None, timeout: float | None
     ) -> tuple[bool, Outcome | None]:
         """Whether the call began, and its outcome; None if the worker died."""
         started = False
@@ -125,7 +150,7 @@ class _Worker:
                 self.is_loaded = True
                 self._calls.send_bytes(load)
             self._calls.send_bytes(request)
-            reply = self._receive(None)
+            reply = self._receive(to_load)
             if started := reply[0] == "started":
                 reply = self._receive(timeout)
         except (EOFError, OSError):
@@ -139,6 +164,13 @@ class _Worker:
         if self._calls not in ready:
             raise EOFError
         return pickle.loads(self._calls.recv_bytes())
+
+    def ask_to_exit(self) -> None:
+        with contextlib.suppress(OSError):
+            self._calls.send_bytes(b"")
+
+    def await_exit(self, deadline: float) -> None:
+        wait([self._lifeline], max(deadline - time.monotonic(), 0))
 
     def order_end(self) -> None:
         with contextlib.suppress(OSError):
@@ -173,16 +205,12 @@ def _unloadable(error: Exception) -> Outcome:
     return "error", error
 
 
-def _environment(threads: int) -> dict[str, str]:
-    """Each worker's share of the cores, and this thread's precision for JAX."""
+def _limits(threads: int) -> dict[str, str]:
+    """The variables that give each worker its share of the machine."""
     limits = {}
     for name in _THREAD_LIMITS:
         given = os.environ.get(name, "")
         fewer = given.isdigit() and 0 < int(given) < threads
         limits[name] = given if fewer else str(threads)
     preallocate = "XLA_PYTHON_CLIENT_PREALLOCATE"  # or the first takes a GPU's memory
-    return {
-        **limits,
-        preallocate: os.environ.get(preallocate, "false"),
-        "JAX_ENABLE_X64": str(int(jax.config.jax_enable_x64)),  # type: ignore[attr-defined]
-    }
+    return {**limits, preallocate: os.environ.get(preallocate, "false")}

@@ -1,14 +1,15 @@
-"""Cures for errors that other libraries raise inside the user's function."""
+"""Cures for errors that are raised inside the user's function."""
 
 import contextlib
+import sys
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 
-_DIFFRAX = (
-    "diffrax reached its maximum number of solver steps. Pass `throw=False` to "
-    "`diffeqsolve`: it then returns infinities, which count as a failed evaluation."
+_RAISED_WHEN_COMPILED = (
+    "An error inside a compiled objective ends the solve, whereas NaN or an infinity "
+    "counts as a failed evaluation. With diffrax, pass `throw=False` to `diffeqsolve`."
 )
 
 
@@ -21,10 +22,8 @@ def advise(error: BaseException, advice: str) -> None:
 
 
 def is_lookup_by_name(error: BaseException) -> bool:
-    """Is this how NumPy or JAX refuses `array["name"]` or `array.name`?"""
-    signs = "only integers, slices", "string indexing", "has no attribute"
-    kinds = IndexError, TypeError, AttributeError
-    return isinstance(error, kinds) and any(sign in str(error) for sign in signs)
+    """May this be how NumPy or JAX refuses `array["name"]` or `array.name`?"""
+    return isinstance(error, IndexError | TypeError | AttributeError)
 
 
 def has_labels(tree: Any) -> bool:
@@ -36,15 +35,17 @@ def explaining_errors(start: Any) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if "maximum number of solver steps" in str(error):
-            advise(error, _DIFFRAX)
-            if type(error) is jax.errors.JaxRuntimeError:  # whose text cannot change
-                short = jax.errors.JaxRuntimeError(_DIFFRAX)
+        is_of_jax = type(error) is jax.errors.JaxRuntimeError
+        is_of_equinox = type(error).__module__.startswith("equinox.")
+        if (is_of_jax or is_of_equinox) and "diffrax" in sys.modules:
+            if is_of_jax:  # whose text cannot change
+                advised = jax.errors.JaxRuntimeError(
+                    f"{error}\n{_RAISED_WHEN_COMPILED}"
+                )
                 kept = vars(error).keys() & {"partial_result", "__notes__"}
-                vars(short).update({name: vars(error)[name] for name in kept})
-                raise short from error
-        elif "masked arrays are not supported" in str(error):
-            advise(error, "Pass the masked array in `args`, or pass `jit=False`.")
+                vars(advised).update({name: vars(error)[name] for name in kept})
+                raise advised from error
+            advise(error, _RAISED_WHEN_COMPILED)
         elif is_lookup_by_name(error) and has_labels(start):
             advise(
                 error,

@@ -38,9 +38,9 @@ def for_missing(sizes: Sequence[int], ledger: Ledger, stopped_by: int) -> str:
 
 def for_failing(sizes: Sequence[int], first: int, evaluations: Iterable[Any]) -> str:
     """Name one, if any, that made an evaluation fail. They start a row at `first`."""
-    for output, _, *on_host in evaluations:
+    for output, _, on_host, _ in evaluations:
         own, traced = np.split(np.ravel(output), [first])
-        parts = on_host[0] if on_host else np.split(traced, np.cumsum(sizes)[:-1])
+        parts = on_host or np.split(traced, np.cumsum(sizes)[:-1])
         finite = [np.isfinite(values).all() for values in parts]
         if not all(finite) and (on_host or np.isfinite(own).all()):
             return f"`constraints[{finite.index(False)}]` returned NaN or infinity."

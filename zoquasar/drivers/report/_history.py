@@ -40,8 +40,8 @@ MAX_ROWS = num_rows(2**31 - 1)
 
 def row_of(step: jax.Array) -> Any:
     if xp.is_numpy:
-        return num_rows(int(step)) - 1
-    shift = xp.maximum(32 - jax.lax.clz(step) - _EXACT.bit_length() + 1, 0)
+        return np.int32(num_rows(int(step)) - 1)
+    shift = xp.maximum(33 - _EXACT.bit_length() - jax.lax.clz(step), 0)
     return shift * _PER_DOUBLING + (step >> shift)
 
 
@@ -68,12 +68,16 @@ class Rows(NamedTuple):
 
         return Rows(put(self.counts, step, num_evals), put(self.values, value, best))
 
-    def padded(self, last_step: jax.Array) -> History:
-        rows = xp.minimum(
-            xp.arange(len(self.counts), dtype=xp.int32), row_of(last_step)
-        )
-        return History(*self.counts[rows].T, *self.values[rows].T)
+    def up_to(self, last: Any) -> History:
+        """Under a trace the length is fixed, so the last row repeats."""
+        if xp.is_numpy:
+            return History(*self.counts[: last + 1].T, *self.values[: last + 1].T)
+        rows = xp.minimum(xp.arange(len(self.counts), dtype=xp.int32), last)
+        counts, values = (t.at[rows].get(wrap_negative_indices=False) for t in self)
+        return History(*counts.T, *values.T)
 
 
 def trimmed(history: History, last_step: int) -> History:
-    return History(*(np.array(column)[: num_rows(last_step)] for column in history))
+    return History(
+        *(np.asarray(column)[: num_rows(last_step)].copy() for column in history)
+    )

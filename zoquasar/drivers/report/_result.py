@@ -48,7 +48,7 @@ _MAX_PRINTED = 50  # leaves of x: about a screen
 _INDENT = " " * 15
 _LEAVES = (
     *("x", "value", "aux", "last_x", "num_evals", "num_failed", "num_steps"),
-    *("history", "_status", "violation"),
+    *("history", "_status", "violation", "evaluations"),
 )
 
 
@@ -69,6 +69,8 @@ class Result:
             `best_value`, for each of the first 64 steps and then 32 in each doubling.
         violation: The most by which `x` misses any of `constraints`, in their own
             units; 0 without them.
+        evaluations: With `record=True`, every evaluation in order: `x` (stacked),
+            `value`, `constraints`, `failures`, and the method `to_frame()`.
     """
 
     x: Tree
@@ -86,6 +88,7 @@ class Result:
     _active_bounds: str = ""
     _remarks: str = ""
     violation: Any = 0.0
+    evaluations: Any = None
 
     @property
     def failures(self) -> dict[str, Any]:
@@ -193,7 +196,7 @@ def _unflatten(words: Any, leaves: Any) -> Result:
 jax.tree_util.register_pytree_with_keys(Result, _flatten, _unflatten)
 
 
-def tidied(result: Result, advice: str) -> Result:
+def tidied(result: Result, **changes: Any) -> Result:
     """Outside a trace: counts as ints, and a history without padding."""
     num_steps = int(result.num_steps)
     return dataclasses.replace(
@@ -204,5 +207,5 @@ def tidied(result: Result, advice: str) -> Result:
         violation=float(result.violation),
         history=trimmed(result.history, num_steps),
         _status=int(result._status),
-        _advice=advice,
+        **changes,
     )

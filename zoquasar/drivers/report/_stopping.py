@@ -1,5 +1,7 @@
 """The accounts of a solve, and the rules that end it. Every driver uses these."""
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -74,86 +76,105 @@ class Ledger(NamedTuple):
         )
 
 
-class Reading(NamedTuple):
-    """A batch, with NaN throughout for each evaluation that failed."""
+def _choose(condition: Any, a: Any, b: Any) -> Any:
+    """`where` in the type of `a`, in less time and fewer equations."""
+    if xp.is_numpy:
+        if type(condition) is np.ndarray:
+            return np.where(condition, a, b)
+        return a if condition else a.dtype.type(b)
+    if not isinstance(b, jax.Array):
+        b = xp.full_like(a, b) if a.ndim else a.dtype.type(b)
+    return jax.lax.select(condition, a, b)
 
-    values: jax.Array
-    outputs: jax.Array  # for the method
+
+class Reading(NamedTuple):
+    """A batch of outputs, sorted into those that succeeded and those that failed."""
+
+    finite: jax.Array
+    values: jax.Array  # inf where an evaluation failed
+    outputs: jax.Array  # for the method: NaN throughout where one failed
     constraints: Any = None
 
 
 def read_outputs(outputs: Any, num_residuals: int) -> Reading:
+    finite = xp.isfinite(outputs)
     if outputs.ndim == 1:
-        values = xp.where(xp.isfinite(outputs), outputs, xp.nan)
-        return Reading(values, values)
-    values = outputs[:, 0]
+        values = _choose(finite, outputs, np.inf)
+        return Reading(finite, values, _choose(finite, outputs, np.nan))
+    finite, first = xp.all(finite, axis=1), max(num_residuals, 1)
+    own = outputs[:, :first]
     if num_residuals:
         # Squares that overflow rank last, but the method can still use the residuals.
-        squares = xp.sum(outputs[:, :num_residuals] ** 2, axis=1)
-        values = xp.minimum(squares, xp.finfo(outputs.dtype).max)
-    finite = xp.all(xp.isfinite(outputs), axis=1)
-    outputs = xp.where(finite[:, None], outputs, xp.nan)
-    first = max(num_residuals, 1)
+        values = xp.minimum(xp.sum(own * own, axis=1), np.finfo(own.dtype).max)
+    else:
+        values = own[:, 0]
+    outputs = xp.where(finite[:, None], outputs, np.nan)
     constraints = outputs[:, first:] if outputs.shape[1] > first else None
-    return Reading(xp.where(finite, values, xp.nan), outputs, constraints)
+    return Reading(finite, _choose(finite, values, np.inf), outputs, constraints)
 
 
 def tally(
-    ledger: Ledger, reading: Reading, num_feasible: Any, num_made: Any = None
-) -> tuple[Ledger, jax.Array]:
+    ledger: Ledger, reading: Reading, num_feasible: int, num_made: Any = None
+) -> tuple[Ledger, Any]:
     """Count a batch. Also return the index of a new best point, or -1.
 
     Args:
         ledger: The accounts so far.
-        reading: NaN where an evaluation failed or was not made.
+        reading: Evaluations that were not made stand in it as failed ones.
         num_feasible: How many leading points may become the result.
         num_made: How many evaluations were made, if not all.
     """
-    values = reading.values
+    finite, values, _, constraints = reading
+    first, is_first = values[0], ledger.num_evals == 0
     num_made = len(values) if num_made is None else num_made
-    finite, positions = ~xp.isnan(values), xp.arange(len(values), dtype=xp.int32)
-    num_finite = xp.sum(finite, dtype=xp.int32)
-    candidates = xp.where(finite & (positions < num_feasible), values, xp.inf)
-    first = (ledger.num_evals == 0) & finite[0]
-    start_value = xp.where(first, values[0], ledger.start_value)
-    if reading.constraints is None:
-        ledger, winner = _with_lowest(ledger, candidates)
+    start_value = _choose(is_first, first, ledger.start_value)
+    if len(values) == 1:  # scalars are far cheaper, to run and to compile
+        worked = finite[0]
+        num_finite, varied = worked.astype(np.int32), worked & (first != start_value)
     else:
-        ledger, winner = _with_best(ledger, candidates, reading.constraints, first)
-    return ledger._replace(
+        num_finite = xp.sum(finite, dtype=np.int32)
+        worked, varied = num_finite > 0, xp.any(finite & (values != start_value))
+
+    winner, best_value = np.int32(-1), ledger.best_value
+    best_constraints, start_constraints = ledger[-2:]
+    if constraints is not None:
+        start_constraints = xp.where(is_first, constraints[0], start_constraints)
+        values = xp.concatenate([best_value[None], values[:num_feasible]])
+        constraints = xp.vstack([best_constraints, constraints[:num_feasible]])
+        index = ledger.standard.best(values, constraints)
+        winner, best_value, best_constraints = (
+            index - 1,
+            values[index],
+            constraints[index],
+        )
+    elif num_feasible:
+        index, lowest = np.int32(0), first
+        if num_feasible > 1:
+            values = values[:num_feasible]
+            index, lowest = values.argmin().astype(np.int32), xp.min(values)
+        wins = lowest < best_value
+        winner, best_value = _choose(wins, index, -1), _choose(wins, lowest, best_value)
+    return Ledger(
         num_evals=ledger.num_evals + num_made,
-        num_failed=ledger.num_failed + num_made - num_finite,
-        failed_in_a_row=xp.where(num_finite > 0, 0, ledger.failed_in_a_row + num_made),
+        num_failed=ledger.num_failed + (num_made - num_finite),
+        failed_in_a_row=_choose(~worked, ledger.failed_in_a_row + num_made, 0),
         start_value=start_value,
-        varied=ledger.varied | xp.any(finite & (values != start_value)),
+        best_value=best_value,
+        varied=ledger.varied | varied,
+        rows=ledger.rows,
+        standard=ledger.standard,
+        best_constraints=best_constraints,
+        start_constraints=start_constraints,
     ), winner
 
 
-def _with_lowest(ledger: Ledger, values: jax.Array) -> tuple[Ledger, jax.Array]:
-    lowest, positions = xp.min(values), xp.arange(len(values), dtype=xp.int32)
-    winner = xp.min(xp.where(values == lowest, positions, len(values)))
-    winner = xp.where(lowest < ledger.best_value, winner, -1)
-    return ledger._replace(best_value=xp.minimum(ledger.best_value, lowest)), winner
-
-
-def _with_best(
-    ledger: Ledger, values: jax.Array, constraints: jax.Array, is_first: jax.Array
-) -> tuple[Ledger, jax.Array]:
-    at_start = xp.where(is_first, constraints[0], ledger.start_constraints)
-    values = xp.concatenate([ledger.best_value[None], values])
-    constraints = xp.vstack([ledger.best_constraints, constraints])
-    index = ledger.standard.best(values, constraints)
-    return ledger._replace(
-        best_value=values[index],
-        best_constraints=constraints[index],
-        start_constraints=at_start,
-    ), index - 1
-
-
-def log_step(ledger: Ledger, before: Progress, after: Progress) -> Ledger:
+def log_step(ledger: Ledger, step_before: Any, progress: Progress) -> Ledger:
+    step = progress.step
+    if xp.is_numpy and step == step_before:
+        return ledger
     # Row 0 takes the writes within a step; `conclude` puts the start there.
-    row = xp.where(after.step > before.step, row_of(after.step), 0)
-    entry = after.step, ledger.num_evals, after.value, ledger.best_value
+    row = _choose(step > step_before, row_of(step), 0)
+    entry = step, ledger.num_evals, progress.value, ledger.best_value
     return ledger._replace(rows=ledger.rows.write(row, *entry))
 
 
@@ -162,38 +183,37 @@ def verdict(
     ledger: Ledger,
     budget: Budget,
     batch_sizes: Sequence[int],
-    reserve: Any = 0,
-    least_patience: Any = 0,
+    reserve: Any = None,
+    least_patience: Any = None,
 ) -> jax.Array:
     """RUNNING if the method's next request may be evaluated, else why not."""
-    next_size = xp.int32(batch_sizes[0])
+    next_size: Any = np.int32(batch_sizes[0])
     for phase, size in enumerate(batch_sizes[1:], start=1):
-        next_size = xp.where(progress.phase == phase, size, next_size)
+        next_size = _choose(progress.phase != phase, next_size, size)
     # A trusted iterate needs one more evaluation at the end.
-    spare = budget.max_evals - ledger.num_evals - progress.trust_iterate
-    spare = spare - xp.minimum(reserve, budget.max_evals // 5)
-    patience = xp.where(
-        ledger.num_failed < ledger.num_evals,
-        max(_PATIENCE, 2 * max(batch_sizes) + 1),
-        _PATIENCE_AT_START,
+    needed = next_size + progress.trust_iterate.astype(np.int32)
+    if reserve is not None:
+        needed = needed + xp.minimum(reserve, budget.max_evals // 5)
+    patience = np.int32(max(_PATIENCE, 2 * max(batch_sizes) + 1))
+    patience = _choose(
+        ledger.num_failed < ledger.num_evals, patience, _PATIENCE_AT_START
     )
-    reached = xp.where(progress.trust_iterate, progress.value, ledger.best_value)
+    if least_patience is not None:
+        patience = xp.maximum(patience, least_patience)
+    reached = _choose(progress.trust_iterate, progress.value, ledger.best_value)
+    on_target = (reached <= budget.target) & (abs(reached) < np.inf)
     if ledger.standard is not None:
-        feasible = ledger.standard.violation(ledger.best_constraints) == 0
-        reached = xp.where(feasible, reached, xp.inf)
+        on_target &= ledger.standard.violation(ledger.best_constraints) == 0
     rules = [  # later ones win
-        (next_size > spare, Status.MAX_EVALS),
-        (progress.step >= budget.max_steps, Status.MAX_STEPS),
+        (needed > budget.max_evals - ledger.num_evals, np.int32(Status.MAX_EVALS)),
+        (progress.step >= budget.max_steps, np.int32(Status.MAX_STEPS)),
         (progress.status != RUNNING, progress.status),
-        (
-            ledger.failed_in_a_row >= xp.maximum(patience, least_patience),
-            Status.NON_FINITE,
-        ),
-        (xp.isfinite(reached) & (reached <= budget.target), Status.TARGET),
+        (ledger.failed_in_a_row >= patience, np.int32(Status.NON_FINITE)),
+        (on_target, np.int32(Status.TARGET)),
     ]
-    status = xp.int32(RUNNING)
+    status: Any = RUNNING
     for condition, reason in rules:
-        status = xp.where(condition, xp.int32(reason), status)
+        status = _choose(condition, reason, status)
     return status
 
 
@@ -201,9 +221,10 @@ def needs_closing(
     status: Any, num_evals: Any, max_evals: Any, trust_iterate: Any, steps_blindly: Any
 ) -> Any:
     """Should one more evaluation go to the last iterate? Takes NumPy or JAX values."""
+    status = np.int32(status) if isinstance(status, int) else status
     failed = _is_one_of(status, Status.DIVERGED, Status.NON_FINITE)
     ran_out = _is_one_of(status, Status.CONVERGED, Status.MAX_EVALS, Status.MAX_STEPS)
-    useful = (trust_iterate & ~failed) | (steps_blindly & ran_out) | (num_evals == 0)
+    useful = (trust_iterate & ~failed) | (ran_out & steps_blindly) | (num_evals == 0)
     return useful & (num_evals < max_evals)
 
 
@@ -228,49 +249,45 @@ def conclude(
     progress: Progress, ledger: Ledger, status: Any, closed: Any, closing: Reading
 ) -> Conclusion:
     """Sum up a solve, with a reading at the last iterate: NaN unless `closed`."""
-    last = closing.values[0]
-    measured, trusted = xp.isfinite(last), progress.trust_iterate
-    ledger, winner = tally(ledger, closing, 1, xp.asarray(closed, xp.int32))
+    last, measured, trusted = (
+        closing.values[0],
+        closing.finite[0],
+        progress.trust_iterate,
+    )
+    ledger, winner = tally(ledger, closing, 1, closed.astype(np.int32))
     if ledger.standard is not None:
         trusted = trusted & (ledger.standard.violation(closing.constraints[0]) == 0)
     use_last = measured & (trusted | (winner == 0))
 
     out_of_budget = _is_one_of(status, Status.MAX_EVALS, Status.MAX_STEPS)
     constant = ~ledger.varied & (ledger.num_evals >= _FEWEST_TO_CALL_FLAT)
-    status = xp.where(out_of_budget & constant, int(Status.FLAT), status)
-    violation = xp.zeros_like(last)
+    status = _choose(out_of_budget & constant, np.int32(Status.FLAT), status)
+    has_ended, violation = status != RUNNING, np.zeros((), last.dtype)
     if ledger.standard is not None:
         found = xp.where(use_last, closing.constraints[0], ledger.best_constraints)
         violation = xp.max(ledger.standard.limits.misses(found))
-        infeasible = ledger.standard.violation(found) > 0
-        status = xp.where(
-            (status != RUNNING) & infeasible, int(Status.INFEASIBLE), status
-        )
-    nothing_finite = (status != RUNNING) & xp.isinf(ledger.best_value)
-    status = xp.where(nothing_finite, int(Status.NON_FINITE), status)
+        infeasible = (ledger.standard.violation(found) > 0) & (ledger.num_evals > 0)
+        status = _choose(has_ended & infeasible, np.int32(Status.INFEASIBLE), status)
+    all_failed = (ledger.best_value == np.inf) & (ledger.num_evals > 0)
+    status = _choose(has_ended & all_failed, np.int32(Status.NON_FINITE), status)
 
     start, step = ledger.start_value, progress.step
     rows = ledger.rows.write(0, 0, 1, start, start)
-    last_value = xp.where(measured, last, progress.value)
-    last_value = xp.where(step == 0, start, last_value)
-    rows = rows.write(
-        row_of(step), step, ledger.num_evals, last_value, ledger.best_value
-    )
+    last_value = _choose(step == 0, start, _choose(measured, last, progress.value))
+    last_row = row_of(step)
+    rows = rows.write(last_row, step, ledger.num_evals, last_value, ledger.best_value)
     return Conclusion(
         status=status,
-        value=xp.where(use_last, last, ledger.best_value),
+        value=_choose(use_last, last, ledger.best_value),
         use_last_iterate=use_last,
         num_evals=ledger.num_evals,
         num_failed=ledger.num_failed,
         num_steps=step,
-        history=rows.padded(step),
+        history=rows.up_to(last_row),
         violation=violation,
         ledger=ledger,
     )
 
 
 def _is_one_of(status: Any, *reasons: Status) -> Any:
-    found = np.False_
-    for reason in reasons:
-        found = found | (status == int(reason))
-    return found
+    return functools.reduce(operator.or_, [status == int(r) for r in reasons])

@@ -1,69 +1,92 @@
 """Saving a run, and continuing one from its file."""
 
-import contextlib
+import copy
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from zoquasar.drivers.engine._recheck import changed_constraint
-from zoquasar.drivers.storage import _file
-from zoquasar.drivers.storage._data import ObjectiveData, parts_with_state
-from zoquasar.drivers.storage._identity import check_identity, identify
-from zoquasar.drivers.storage._lock import locked
-from zoquasar.drivers.task._objective import Objective
-
-if TYPE_CHECKING:
-    from zoquasar.drivers.engine._run import Run
+from zoquasar import _checks
+from zoquasar._status import Status
+from zoquasar.drivers.engine._run import Run
+from zoquasar.drivers.evaluators._batch import Evaluator
+from zoquasar.drivers.storage import _content, _file
+from zoquasar.drivers.storage._identity import Identity
+from zoquasar.drivers.storage._lock import locked as locked
+from zoquasar.drivers.storage._recheck import Recheck
 
 # In seconds. With the write itself, a kill then loses under half a second.
 SAVE_INTERVAL = 0.3
+# A growing record is written less often, so that its cost stays linear.
+_RECORD_BYTES_A_SECOND = 1e7
 
 
 class Checkpoint:
-    """Make it before any call or trace, since those may move the objective's counters.
+    """Make it before the objective is called, since a call may change its `args`."""
 
-    In `AskTell` there is no objective to look at.
-    """
+    def __init__(self, path: Path, run: Run) -> None:
+        self._path, self._run, self._identity = path, run, Identity(run.prepared)
+        self._saved_at, self._saved_evals, self._num_saves = 0.0, 0, 0
 
-    def __init__(self, path: Path, objective: Objective | None = None) -> None:
-        self._path = path
-        self._data = None if objective is None else ObjectiveData(objective)
-        self._identity: dict[str, str] = {}
-        self._saved_at, self._saved_evals = 0.0, 0
+    def save(self, asked: Sequence[int] = (), rereads: bool = True) -> None:
+        if rereads:
+            self._identity.drop_what_changed()
+        content = _content.content_of(self._run, list(asked)) | self._identity.content()
+        _file.write(self._path, self._identity.digests, content)
+        self._saved_at, self._saved_evals = time.monotonic(), self._run.num_evals
 
-    @contextlib.contextmanager
-    def taken_for(self, run: "Run") -> Iterator[None]:
-        """Keep other solves from the file, for as long as this run writes to it."""
-        with locked(self._path):
-            self._identity = identify(run.prepared)
-            yield
+    def save_if_due(self) -> None:
+        table, waited = self._run.at.table, time.monotonic() - self._saved_at
+        interval = 0 if table is None else table.nbytes / _RECORD_BYTES_A_SECOND
+        if self._run.num_evals != self._saved_evals and waited >= max(
+            SAVE_INTERVAL, interval
+        ):
+            self._num_saves += 1
+            # The data may be large, so it is read again at saves 1, 2, 4 and so on.
+            self.save(rereads=self._num_saves.bit_count() == 1)
 
-    def save(self, run: "Run", asked: bool = False, thorough: bool = True) -> None:
-        content = run.content(asked)
-        if self._data is not None:
-            content["data"] = self._data.stored(thorough)
-        _file.write(self._path, self._identity, content)
-        self._saved_at, self._saved_evals = time.monotonic(), run.num_evals
+    def restore(self, evaluate: Evaluator | None, force: bool) -> list[int]:
+        """Return the indices that were asked for and not told.
 
-    def save_if_due(self, run: "Run") -> None:
-        is_news = run.num_evals != self._saved_evals
-        if is_news and time.monotonic() - self._saved_at >= SAVE_INTERVAL:
-            self.save(run, thorough=False)
-
-    def restore(
-        self, run: "Run", same_values: Callable[[], bool | None] = lambda: None
-    ) -> list[int]:
-        """Return the indices that were asked for and not told."""
-        version, identity, stored = _file.read(self._path)
-        if self._data is not None:
-            for part in parts_with_state(stored.get("data")):
-                identity.pop(part, None)
-        check_identity(self._path, identity, self._identity or identify(run.prepared))
-        run.resume(self._path, version, stored)
-        if changed := changed_constraint(run):
-            reason = f"belongs to another problem: `{changed}` gives other values"
-            raise _file.refusal(self._path, reason)
-        if self._data is not None and run.num_evals:
-            self._data.check(self._path, stored.get("data"), same_values)
-        return stored.get("asked", [])
+        Args:
+            evaluate: How to ask the objective; None in `AskTell`, which has none.
+            force: Go on from the best point if the problem differs.
+        """
+        version, digests, stored = _file.read(self._path)
+        run, fresh, gaps = self._run, self._run.at, copy.copy(self._run.prepared.gaps)
+        try:
+            with _file.refusing(self._path):
+                self._identity.check(version, digests, stored)
+                asked, restarted = _content.resume(run, version, stored)
+            with _file.refusing(self._path, only_misfits=True):
+                recheck = Recheck(run, evaluate, self._identity.knows_start_value)
+        except _file.AnotherProblemError:
+            if not force:
+                raise
+            run.at, self._identity = fresh, Identity(run.prepared)
+            vars(run.prepared.gaps).update(vars(gaps))
+            with _file.refusing(self._path, can_force=False):
+                _content.resume_regardless(run, version, stored)
+            self._identity.knows_start_value = False
+            return []
+        if recheck.doubt:
+            _checks.warn(
+                f"Resuming from the checkpoint {self._path}, though the problem may "
+                f"have changed: {recheck.doubt}. If it has, give another path."
+            )
+        if fresh.table is not None and stored.get("record") is None and run.num_evals:
+            _checks.warn(
+                f"The checkpoint {self._path} was written without `record=True`, so "
+                "`evaluations` lacks the earlier ones."
+            )
+        if recheck.worked and run.status == Status.NON_FINITE:
+            restarted |= _content.after_outage(run)
+        at = run.at
+        is_exact = at.counters.has_best and not (
+            recheck.doubt or at.counters.trust_iterate
+        )
+        if restarted and is_exact and at.known is None:
+            run.at = at._replace(known=recheck.worked)
+        _content.reuse_closing(run)
+        run.reuse_known()
+        run.settle()
+        return asked

@@ -4,7 +4,10 @@ import contextlib
 import json
 import math
 import os
+import shutil
+import time
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +15,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-FORMAT, VERSION = "zoquasar checkpoint", 2
+FORMAT, VERSION = "zoquasar checkpoint", 3
 _HEADER = "checkpoint.json"
+_PAUSES = (0.01, 0.05, 0.2, 0.5, 1.0)  # seconds, between tries to replace the file
+
+
+class MisfitError(Exception):
+    """The file is of another problem. The text names the part that differs."""
+
+
+class AnotherProblemError(ValueError):
+    """The same, as the user sees it."""
 
 
 def write(path: Path, identity: dict[str, str], content: dict[str, Any]) -> None:
@@ -29,6 +41,8 @@ def write(path: Path, identity: dict[str, str], content: dict[str, Any]) -> None
     draft = path.with_name(f".{path.name}.tmp")
     try:
         with open(draft, "wb") as file:
+            with contextlib.suppress(OSError):  # before it holds anything private
+                shutil.copymode(path, draft)
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr(_HEADER, json.dumps(header, allow_nan=False))
                 for number, array in enumerate(arrays):
@@ -36,7 +50,7 @@ def write(path: Path, identity: dict[str, str], content: dict[str, Any]) -> None
                         np.lib.format.write_array(member, array, allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        _replace(draft, path)
     except OSError as error:
         error.add_note(
             f"The checkpoint {path} could not be written; any earlier one is intact. "
@@ -46,6 +60,15 @@ def write(path: Path, identity: dict[str, str], content: dict[str, Any]) -> None
     finally:
         with contextlib.suppress(OSError):
             draft.unlink(missing_ok=True)
+
+
+def _replace(draft: Path, path: Path) -> None:
+    for pause in _PAUSES:
+        try:
+            return os.replace(draft, path)
+        except PermissionError:  # as on Windows, while a scanner has the file open
+            time.sleep(pause)
+    return os.replace(draft, path)
 
 
 def read(path: Path) -> tuple[int, dict[str, str], dict[str, Any]]:
@@ -73,6 +96,25 @@ def refusal(path: Path, reason: str) -> ValueError:
     )
 
 
+@contextlib.contextmanager
+def refusing(
+    path: Path, only_misfits: bool = False, can_force: bool = True
+) -> Iterator[None]:
+    """Turn the faults that show while the content is used into refusals."""
+    try:
+        yield
+    except MisfitError as misfit:
+        reason = f"belongs to another problem or method: it differs in the {misfit}"
+        cure = " To go on from its best point regardless, pass `force_resume=True`."
+        raise AnotherProblemError(
+            f"{refusal(path, reason)}{cure * can_force}"
+        ) from None
+    except (LookupError, TypeError, AttributeError, ValueError) as error:
+        if only_misfits:
+            raise
+        raise refusal(path, f"is damaged, or lacks a field ({error!r:.80})") from error
+
+
 class _Unusable(Exception):
     pass
 
@@ -95,20 +137,38 @@ def by_name(tree: Any) -> dict[str, np.ndarray]:
     return {_name(at): np.asarray(leaf) for at, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def filled(path: Path, template: Any, stored: dict[str, np.ndarray]) -> Any:
+def filled(
+    template: Any, stored: dict[str, np.ndarray], prefix: str = "", cast: bool = False
+) -> Any:
     """The template, with each leaf replaced by the stored one of its name."""
+    used = set()
 
     def fill(at: Any, leaf: Any) -> Any:
-        array = stored.get(_name(at))
-        if array is None or (array.shape, array.dtype) != (leaf.shape, leaf.dtype):
-            raise refusal(path, f"belongs to another problem: {_name(at)} does not fit")
-        return array
+        name = prefix + _name(at)
+        if name not in stored:  # versions 1 and 2 did not escape a slash in a key
+            name = prefix + _name(at, escapes=False)
+        array = stored.get(name)
+        if array is None:  # a tree of many small leaves, which is one vector today
+            parts = [
+                a.ravel() for key, a in stored.items() if key.startswith(f"{name}/")
+            ]
+            array = np.concatenate(parts) if parts else None
+        if array is None and prefix:
+            raise KeyError(name)
+        fits = array is not None and array.shape == leaf.shape and name not in used
+        if array is None or not (fits and (cast or array.dtype == leaf.dtype)):
+            raise MisfitError(f"shape or type of {name or 'the start'}")
+        used.add(name)
+        return array.astype(leaf.dtype, copy=False)[()]
 
     return jax.tree.map_with_path(fill, template)
 
 
-def _name(at: Any) -> str:
-    return jax.tree_util.keystr(at, simple=True, separator="/")
+def _name(at: Any, escapes: bool = True) -> str:
+    keys = [jax.tree_util.keystr((key,), simple=True) for key in at]
+    if escapes:
+        keys = [key.replace("%", "%25").replace("/", "%2F") for key in keys]
+    return "/".join(keys)
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:

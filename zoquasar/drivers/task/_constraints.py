@@ -5,7 +5,7 @@ of each constraint in turn.
 """
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,6 @@ from zoquasar._pytree import Tree
 from zoquasar._tracing import Traced, trace
 from zoquasar.constraints._feasibility import Limits
 from zoquasar.constraints._functions import Constraint, limits_of, read_constraints
-from zoquasar.drivers.report._failures import CaughtError
 from zoquasar.drivers.task._task import Task
 from zoquasar.oracle import describe, is_real
 
@@ -63,17 +62,6 @@ class Constraints:
 
         traced = trace(jax.tree_util.Partial(row, objective), start, np.int32(0))
         return traced, self.layout(sizes)
-
-    def on_host(
-        self, copy_of_x: Callable[[], Tree], aux: Any, catch: Any
-    ) -> list[np.ndarray]:
-        values = []
-        for one in self.each:
-            try:
-                values.append(host_values(one, copy_of_x(), aux))
-            except catch as error:
-                raise CaughtError(f"{error!r:.200} in `{one.name}`") from error
-        return values
 
 
 def _traced_values(constraint: Constraint, x: Tree, aux: Any) -> list[jax.Array]:

@@ -1,6 +1,10 @@
 """The user's objective, and reading what it returns."""
 
+import contextlib
+import copy
+import dataclasses
 import inspect
+import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -148,22 +152,29 @@ def _treated(call: Any, form: Form, missing: Any, x: Tree, step: Any) -> Any:
     residuals, aux = call(x, step)
     if missing is not None:
         residuals = jnp.where(missing, 0, residuals)
-    residuals = soften(residuals, form.loss, form.f_scale, jnp)
+    try:
+        residuals = soften(residuals, form.loss, form.f_scale, jnp)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"JAX cannot trace `loss` ({type(error).__name__}). {_HOST_HINT}"
+        ) from error
     return (residuals if form.wants_residuals else jnp.sum(residuals**2)), aux
 
 
 def _traced_call(
     objective: Objective, words: Any, gaps: Gaps, x: Tree, step: Any
 ) -> Any:
-    key = None if words is None else objective_key(words, step)
+    keywords = {} if words is None else {"key": objective_key(words, step)}
     try:
-        returned = objective.function(x, *objective.args, **keywords(key))
+        returned = objective.function(x, *objective.args, **keywords)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace the objective ({type(error).__name__}). {_HOST_HINT}"
         ) from error
     except Exception as error:
         error.add_note(f"Raised while JAX was tracing the objective. {_HOST_HINT}")
+        if objective.form.gives_residuals and type(error) is ValueError:
+            error.add_note("JAX takes a NumPy masked array in `args` only.")
         raise
     output, aux = split_aux(returned, objective.form.has_aux)
     for leaf in jax.tree.leaves(aux):
@@ -180,22 +191,46 @@ def _traced_call(
 
 def read_on_host(form: Form, gaps: Gaps, returned: Any) -> tuple[Any, Any]:
     """The value or the residual vector, and the aux, with every array copied."""
+    if form.has_aux and isinstance(returned, float) and not np.isfinite(returned):
+        returned = returned, None  # a failure has nothing to add
     output, aux = split_aux(returned, form.has_aux)
-    if aux is not None and any(isinstance(a, np.ndarray) for a in jax.tree.leaves(aux)):
-        aux = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, aux)
+    if aux is not None:
+        aux = jax.tree.map(_copied, aux)  # which copies the containers too
     if form.gives_residuals:
         residuals = soften(gaps.filled(output, form.omits_nan), form.loss, form.f_scale)
         return (residuals if form.wants_residuals else sum_of_squares(residuals)), aux
     if not isinstance(output, float):
+        output = _as_number(_pytree.detached(output))
         check_scalar(output)
         output = np.asarray(_pytree.unmasked(output), float).item()
     return float(output), aux
 
 
+def _copied(leaf: Any) -> Any:
+    """The objective may fill the same object again at its next call."""
+    is_record = isinstance(leaf, types.SimpleNamespace) or dataclasses.is_dataclass(
+        leaf
+    )
+    if isinstance(leaf, jax.Array) or not (is_record or hasattr(leaf, "__array__")):
+        return leaf
+    try:
+        return copy.deepcopy(leaf)
+    except Exception:  # it holds a lock, say
+        return leaf
+
+
+def _as_number(output: Any) -> Any:
+    """Take what `float` takes, such as a Decimal, and like SciPy a list of one item."""
+    if type(output) is list and len(output) == 1:
+        return output[0]
+    if hasattr(output, "__float__") and not isinstance(
+        getattr(output, "dtype", None), np.dtype
+    ):
+        with contextlib.suppress(TypeError, ValueError, RuntimeError):
+            return float(output)
+    return output
+
+
 def sum_of_squares(residuals: np.ndarray) -> float:
     with np.errstate(over="ignore", invalid="ignore"):
         return float(np.sum(residuals**2))
-
-
-def keywords(key: Any) -> dict[str, Any]:
-    return {} if key is None else {"key": key}

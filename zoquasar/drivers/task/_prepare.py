@@ -2,12 +2,14 @@
 
 import contextlib
 import numbers
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
 from zoquasar import _checks, _pytree
+from zoquasar._programs import can_compile_on_cpu
 from zoquasar._tracing import Traced, trace
 from zoquasar.drivers.report._stopping import Budget, make_budget
 from zoquasar.drivers.task._gaps import Gaps
@@ -50,9 +52,25 @@ class Prepared(NamedTuple):
         return self.traced.graph.outputs[0].size - others
 
 
+class _OnHost:
+    """A class, since this is entered at every request and a generator is slow."""
+
+    def __enter__(self) -> None:
+        self._settings = [jax.enable_x64(True), jax.default_device("cpu")]
+        for setting in self._settings:
+            setting.__enter__()
+
+    def __exit__(self, *raised: Any) -> None:
+        for setting in self._settings:
+            setting.__exit__(*raised)
+
+
 def method_context(on_host: bool) -> contextlib.AbstractContextManager[Any]:
-    """On the host a method works in float64. The objective is called outside this."""
-    return jax.enable_x64(True) if on_host else contextlib.nullcontext()
+    """On the host a method works in float64, and leaves any GPU to the objective.
+
+    The objective is called outside this.
+    """
+    return _OnHost() if on_host else contextlib.nullcontext()
 
 
 def prepare(
@@ -70,6 +88,7 @@ def prepare(
 ) -> Prepared:
     open_ended = max_evals is None and max_steps is None and max_seconds is None
     gaps = Gaps()
+    x0 = jax.tree.map(_pytree.detached, dict(x0) if isinstance(x0, Iterator) else x0)
     with method_context(on_host):
         given = make_task(x0, method, on_host, open_ended=open_ended, **task_keywords)
         functions = _read_constraints(constraints, given, objective)
@@ -126,6 +145,8 @@ def _traced(setting: Any, on_host: bool, *examples: Any) -> Any:
     """Trace a projection, a proximal map or a schedule. Anything else passes."""
     if not callable(setting):
         return setting
+    if on_host and not can_compile_on_cpu():
+        return Untraced(setting)
     try:
         return trace(setting, *examples)
     except Exception:  # a real fault shows again, in the first call with numbers

@@ -19,7 +19,7 @@ def _is_complex(leaf: Any) -> bool:
 
 def _leaves(output: Any) -> list[Any]:
     leaves = [
-        _from_frame(leaf) if hasattr(leaf, "to_numpy") else leaf
+        _from_frame(leaf) if hasattr(leaf, "to_numpy") else _pytree.detached(leaf)
         for leaf in jax.tree.leaves(output)
     ]
     numeric = all(is_real(leaf) or _is_complex(leaf) for leaf in leaves)

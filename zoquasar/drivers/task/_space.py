@@ -266,11 +266,8 @@ class EntryNames(Sequence[str]):
         position = self._positions[index]
         which = bisect.bisect(self._ends, position)
         path, leaf = self._leaves[which]
-        name = jax.tree_util.keystr(path, simple=True, separator=".")
-        if not name[:1].isalpha():
-            name = f"x{jax.tree_util.keystr(path)}"
         within = np.unravel_index(position - self._ends[which] + leaf.size, leaf.shape)
-        return f"{name}[{', '.join(map(str, within))}]" if within else name
+        return _pytree.entry_name(path, within)
 
 
 def log_scale_advice(task: Task, status: int) -> str:

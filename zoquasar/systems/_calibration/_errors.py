@@ -11,7 +11,7 @@ import numpy as np
 from zoquasar._status import Status
 from zoquasar.drivers import Result
 from zoquasar.drivers._sampler import Sampler, sampler
-from zoquasar.drivers.evaluators._choice import Evaluation
+from zoquasar.drivers.evaluators._choice import EvaluationOptions
 from zoquasar.drivers.task._losses import Loss, soften
 from zoquasar.drivers.task._objective import Objective
 from zoquasar.drivers.task._residuals import rounding
@@ -141,7 +141,7 @@ def standard_errors(
         return f"they need {2 * count:,} more evaluations. Raise `max_evals`.", result
 
     ways = (options.get(name) for name in ("executor", "workers", "timeout", "catch"))
-    how = Evaluation(jit, False, *ways)
+    how = EvaluationOptions(jit, False, *ways)
     how.catch += (Exception,)  # nothing that goes wrong at a probe may cost the fit
     with sampler(solved.objective, unknowns.like, how) as calls:
         try:
@@ -265,7 +265,7 @@ def _in_time_order(groups: list[Group]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _with_cost(result: Result, calls: Sampler) -> Result:
-    failures = {kind: (count, words) for kind, count, words in calls.failures.summary()}
+    failures = {kind: (count, words) for kind, count, words in calls.failures}
     for kind, count, words in result._failures:
         failures[kind] = count + failures.get(kind, (0,))[0], words
     return dataclasses.replace(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from zoquasar._tracing import seldom_run
 from zoquasar.systems._linear._system import LinearSystem
 
 _matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
@@ -24,10 +25,11 @@ def impulse_response(system: LinearSystem, length: int) -> jax.Array:
     if len(system.A) > length:  # a few steps cost less than one square
         return _by_stepping(system, length)
     response, safe = _by_squaring(system, length)
+    step = functools.partial(_by_stepping, length=length)
     # A loop of one turn or none. Under `vmap`, a `cond` would always run both sides.
     return jax.lax.while_loop(
         lambda carry: ~carry[1],
-        lambda carry: (_by_stepping(_after(system, carry[1]), length), jnp.array(True)),
+        lambda carry: (seldom_run(step, _after(system, carry[1])), jnp.array(True)),
         (response, safe),
     )[0]
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from zoquasar import _checks, _pytree
-from zoquasar._programs import bind
+from zoquasar._programs import call
 from zoquasar._tracing import Traced, trace
 from zoquasar.systems._records import Records, as_array, read_inputs, read_records
 from zoquasar.systems._simulation._batching import call_in_turns
@@ -59,7 +59,7 @@ def rollout(step: Step, params: Any, state0: Any, inputs: Any) -> Any:
     traced, state0 = _traced(
         step, params, _as_state(state0), signal.samples, slice(2, None)
     )
-    return signal.unstack(bind(_simulate, traced)(state0, signal.samples))
+    return signal.unstack(call(_simulate, traced, state0, signal.samples))
 
 
 def rollout_loss(
@@ -171,7 +171,7 @@ class RolloutLoss:
         traced, state0 = _traced(step, params, self.state0, self.inputs, slice(1, -1))
         _check_prediction(traced.graph.outputs[1], self)
         samples = self.inputs, self.outputs, self.scored, self.continues
-        return bind(_score, (traced, summed))(state0, samples, self.num_scored)
+        return call(_score, (traced, summed), state0, samples, self.num_scored)
 
 
 class LastSample(NamedTuple):
