@@ -271,6 +271,7 @@ def test_bounds_by_name_and_a_caught_exception():
     x = dict(zip("abc", X, strict=True))
     found = on_host(named, x, bounds={"a": (0, X[0])}, catch=OverflowError)
     assert found.on_bound == ["a"]
+    assert on_host(named, x, mask={"a": False, "b": False}).std["b"] == 0
     assert_allclose([*found.std.values()], exact_std(decay, X), rtol=1e-6)
 
 

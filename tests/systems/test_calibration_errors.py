@@ -48,7 +48,7 @@ def test_intervals_cover_under_coloured_noise():
 def test_a_disturbance_that_two_outputs_share_counts_once():
     errors = np.random.default_rng(0).normal(size=(1, 500, 1)).repeat(2, axis=2)
     basis = np.full((1000, 1), 1000**-0.5)
-    root = colour(errors, np.ones(errors.shape, bool), basis, basis)
+    root = colour(errors, np.ones(errors.shape, bool), basis)
     assert (root @ root.T).item() == pytest.approx(2 * errors.var(), rel=0.02)
 
 
@@ -148,6 +148,11 @@ def test_outliers_count_as_missing_samples(f_scale):
     assert_allclose(stds(spoilt), stds(missing), rtol=0.1)
     assert "outliers: 6 " in str(spoilt)
     assert "Warning" not in str(spoilt)
+
+
+def test_outliers_that_f_scale_lets_in_are_remarked_on():
+    y = Y + np.r_[0.4, -0.4, 0.4, -0.4, np.zeros(56)]
+    assert "lower `f_scale`" in str(calibrate(decay, DECAY, T, y, loss="cauchy"))
 
 
 def test_too_small_an_f_scale_is_named():

@@ -5,7 +5,8 @@ the correlation of their innovations. A fit absorbs part of the errors, mostly t
 part that matters here, so the model is corrected for what it expects to be absorbed.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -48,6 +49,12 @@ def _period(length: int) -> int:
     return 2 * scipy.fft.next_fast_len(2 * length + _MAX_ORDER, real=True)
 
 
+def _pieces(series: np.ndarray) -> list[Any]:
+    """Slices of the last axis that each fit in `_PIECE`."""
+    width, count = max(_PIECE // math.prod(series.shape[:2]), 1), series.shape[2]
+    return [np.s_[..., first : first + width] for first in range(0, count, width)]
+
+
 def fit_autoregression(
     errors: np.ndarray, lengths: np.ndarray, basis: np.ndarray | None = None
 ) -> Autoregression:
@@ -72,15 +79,13 @@ def fit_autoregression(
     model = models[np.argmin(costs)]
     if basis is None:
         return model
-    order, rank = len(model.taps), basis.shape[2]
+    order = len(model.taps)
     recorded = (np.arange(length) < lengths[:, None])[..., None]
-    width = max(_PIECE // errors.size, 1)
-    pieces = [np.s_[..., first : first + width] for first in range(0, rank, width)]
     for _ in range(_CORRECTIONS):
         # With Σ the errors' covariance and P the projection on the basis, the
         # residuals' covariance lacks PΣ + ΣP − PΣP.
         power, absorbed = np.abs(model.gains(period))[:, None] ** 2, np.zeros(lags)
-        for piece in pieces:
+        for piece in _pieces(basis):
             spectra = _spectra(basis[piece], period)
             coloured = scipy.fft.irfft(power * spectra, period, axis=1)[:, :length]
             coloured = coloured * recorded
@@ -93,21 +98,18 @@ def fit_autoregression(
     return model
 
 
-def colour(
-    errors: np.ndarray, seen: np.ndarray, basis: np.ndarray, wanted: np.ndarray
-) -> np.ndarray:
-    """A square root of the covariance of `wanted.T @ e`, for errors e like these.
+def colour(errors: np.ndarray, seen: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """A square root of the covariance of `basis.T @ e`, for errors e like these.
 
     Args:
         errors: The residuals of a fit, as (records, time, channels).
         seen: Likewise; False where there is none. Gaps are closed up.
         basis: (seen.sum(), rank), orthonormal: what the fit has absorbed.
-        wanted: (seen.sum(), any number).
     """
     records, length, channels = errors.shape
-    if not wanted.size:
+    if not basis.size:
         return np.zeros((0, 0))
-    rank, lead = wanted.shape[1], length  # noise before a record still shows in it
+    rank, lead = basis.shape[1], length  # noise before a record still shows in it
     rows = np.cumsum(seen).reshape(seen.shape) - 1
     shocks = np.zeros(errors.shape)
     reach = np.zeros((channels, records, lead + length, rank))
@@ -117,24 +119,21 @@ def colour(
             continue
         lengths = mask.sum(1)
         closed = np.arange(length) < lengths[:, None]
-        series, part, absorbed = (
-            np.zeros((records, length, *shape))
-            for shape in ((), (rank,), basis.shape[1:])
-        )
-        own = rows[..., channel][mask]
+        series, part = np.zeros((records, length)), np.zeros((records, length, rank))
         series[closed] = errors[..., channel][mask]
-        part[closed], absorbed[closed] = wanted[own], basis[own]
-        model = fit_autoregression(series, lengths, absorbed)
+        part[closed] = basis[rows[..., channel][mask]]
+        model = fit_autoregression(series, lengths, part)
 
         period = _period(length)
         gains = model.gains(period)
         white = scipy.fft.irfft(_spectra(series, period) / gains, period)[:, :length]
         white[:, : len(model.taps) - 1] = 0
         shocks[..., channel][mask] = white[closed]
-        back = gains.conj()[:, None] * _spectra(part, period)
-        back = scipy.fft.irfft(back, period, axis=1)
-        reach[channel, :, :lead] = back[:, -lead:]
-        reach[channel, :, lead:][mask] = back[:, :length][closed]
+        for piece in _pieces(part):
+            back = gains.conj()[:, None] * _spectra(part[piece], period)
+            back = scipy.fft.irfft(back, period, axis=1)
+            reach[channel][piece][:, :lead] = back[:, -lead:]
+            reach[channel][piece][:, lead:][mask] = back[:, :length][closed]
 
     columns = shocks.reshape(-1, channels)
     sizes = np.linalg.norm(columns, axis=0)

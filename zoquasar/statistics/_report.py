@@ -10,11 +10,19 @@ import numpy as np
 
 from zoquasar import _checks, _pytree
 from zoquasar._pytree import Tree
-from zoquasar.statistics._covariance import Samples, chi_square_limit, too_few_inliers
+from zoquasar.drivers.task._losses import Loss
+from zoquasar.statistics._covariance import (
+    Samples,
+    Sensitivity,
+    chi_square_limit,
+    is_uneven,
+    too_few_inliers,
+)
 from zoquasar.statistics._propagation import Spread
 from zoquasar.statistics._unknowns import entry_names
 
 MAX_PRINTED = 30
+_MAX_TESTED = 100  # parameters; with more, chance alone would fail White's test
 _STRONG = 0.9  # a correlation worth printing
 
 
@@ -212,6 +220,21 @@ def outlier_notes(
             'errors are widened to match. Try `loss="cauchy"`, or a lower `f_scale`.'
         )
     return notes
+
+
+def uneven_note(
+    samples: Samples, jacobian: np.ndarray, found: Sensitivity, loss: Loss
+) -> str:
+    if not (
+        0 < found.determined.sum() <= _MAX_TESTED
+        and is_uneven(samples, jacobian, found)
+    ):
+        return ""
+    cure = "use a robust `loss`" if loss == "linear" else "lower `f_scale`"
+    return (
+        "Warning: the residuals are largest where they matter most, so these errors "
+        f"may be too small. Weigh each by its standard deviation, or {cure}."
+    )
 
 
 def goodness(squares: Any, counts: Any, rank: int, known: bool) -> str:

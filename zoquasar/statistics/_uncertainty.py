@@ -22,7 +22,7 @@ from zoquasar.drivers.task._objective import (
 )
 from zoquasar.drivers.task._residuals import rounding
 from zoquasar.oracle import is_real
-from zoquasar.statistics._covariance import fit_errors, is_uneven
+from zoquasar.statistics._covariance import fit_errors
 from zoquasar.statistics._hessian import measure_curvature
 from zoquasar.statistics._probes import (
     OFF_MINIMUM,
@@ -31,14 +31,19 @@ from zoquasar.statistics._probes import (
     judge_minimum,
 )
 from zoquasar.statistics._propagation import Spread
-from zoquasar.statistics._report import Uncertainty, goodness, outlier_notes, report
+from zoquasar.statistics._report import (
+    Uncertainty,
+    goodness,
+    outlier_notes,
+    report,
+    uneven_note,
+)
 from zoquasar.statistics._unknowns import Unknowns, entry_names
 
 _MAX_ENTRIES = 10_000  # of x, frozen ones included
 _MAX_FREE = 5_000  # a matrix of that order takes 200 MB
 _MAX_JACOBIAN = 10**8
 _MAX_FREE_IN_HESSIAN = 200  # which takes 80,000 evaluations
-_MAX_TESTED = 100  # parameters; with more, chance alone would fail White's test
 _LIKELIHOOD = "For a negative log-likelihood, sum it and pass `likelihood=True`."
 
 
@@ -223,18 +228,8 @@ def _of_residuals(
     if not at_minimum or (len(base) == 1 and rank < len(unknowns.x)):
         one_signed = np.all(base >= 0) or len(base) == 1
         notes += [OFF_MINIMUM * (not at_minimum), _LIKELIHOOD * bool(one_signed)]
-    elif (
-        not exact
-        and count is None
-        and 0 < rank <= _MAX_TESTED
-        and is_uneven(samples, jacobian, found)
-    ):
-        cure = "use a robust `loss`" if loss == "linear" else "lower `f_scale`"
-        notes.append(
-            "Warning: the residuals are largest where they matter most, so these "
-            "errors are too small. Divide each residual by its standard deviation, or "
-            f"{cure}."
-        )
+    elif not exact and count is None:
+        notes.append(uneven_note(samples, jacobian, found, loss))
     return spread, notes
 
 

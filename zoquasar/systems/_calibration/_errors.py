@@ -29,7 +29,13 @@ from zoquasar.statistics._probes import (
     judge_minimum,
 )
 from zoquasar.statistics._propagation import Spread
-from zoquasar.statistics._report import Uncertainty, goodness, outlier_notes, report
+from zoquasar.statistics._report import (
+    Uncertainty,
+    goodness,
+    outlier_notes,
+    report,
+    uneven_note,
+)
 from zoquasar.statistics._slopes import Slopes
 from zoquasar.statistics._unknowns import Unknowns
 from zoquasar.systems._calibration._simulator import Group, misfit, ungroup
@@ -210,9 +216,9 @@ def _measure(
     if not np.isfinite(factors).all():
         return _FEW_INLIERS
     scatter = np.linalg.norm(noise) / np.sqrt(max(count - rank, 1))
-    at_minimum = judge_minimum(solved.unknowns, jacobian, scores, found, scatter, eps)[
-        0
-    ]
+    at_minimum, exact = judge_minimum(
+        solved.unknowns, jacobian, scores, found, scatter, eps
+    )
     if not (at_minimum or solved.result.success):
         return _NO_MINIMUM
 
@@ -232,7 +238,7 @@ def _measure(
     if shows_colour:
         series, seen = np.zeros(scored.shape), scored.copy()
         series[scored], seen[scored] = noise, inliers
-        root = colour(series, seen, basis, basis)
+        root = colour(series, seen, basis)
     else:
         root = np.transpose(np.linalg.qr(basis * known[inliers, None], mode="r"))
 
@@ -249,6 +255,11 @@ def _measure(
     ]
     if solved.loss != "linear":
         notes += outlier_notes(list(parts.values()), shares, spread)
+        if at_minimum and not exact:
+            whole = parts[outputs[0]]._replace(
+                inliers=inliers, standardised=joined("standardised")
+            )
+            notes.append(uneven_note(whole, jacobian, found, solved.loss))
     return report(spread, calls.num_evals, notes, "params")
 
 
