@@ -16,6 +16,7 @@ BENCHMARKS = (
     "bbob",
     "global_search",
     "global_speed",
+    "design",
     "constraints",
     "least_squares",
     "time_to_floor",

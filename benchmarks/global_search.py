@@ -46,22 +46,29 @@ def _evolution(function: Function, start: np.ndarray, seed: int) -> None:
     scipy.optimize.differential_evolution(function, box, x0=start, rng=seed)
 
 
-def _ours(function: Function, start: np.ndarray, seed: int, method: Any) -> None:
+def _adaptive(function: Function, start: np.ndarray, seed: int) -> None:
     options = {"bounds": (-5, 5), "max_evals": 10**6, "jit": False}
-    zq.minimize(function, start, method=method, key=seed, **options)
+    zq.minimize(function, start, key=seed, **options)
+
+
+def _global(function: Any, start: np.ndarray, seed: int) -> None:
+    """It is told the budget, and so leaves unused what it could not polish."""
+    options = {"bounds": (-5, 5), "max_evals": function.max_evals, "jit": False}
+    zq.minimize(function, start, method=zq.methods.Global(), key=seed, **options)
+    raise Finished
 
 
 SOLVERS: dict[str, Solver] = {
-    "`Global`": functools.partial(_ours, method=zq.methods.Global()),
+    "`Global`": _global,
     "IPOP-CMA-ES": functools.partial(_cma, bipop=False),
     "BIPOP-CMA-ES": functools.partial(_cma, bipop=True),
     "`dual_annealing`": _annealing,
     "`differential_evolution`": _evolution,
-    "`Adaptive`": functools.partial(_ours, method=zq.methods.Adaptive()),
+    "`Adaptive`": _adaptive,
 }
 
 
-class _Finished(Exception):
+class Finished(Exception):
     """The budget is spent, or the last level is reached."""
 
 
@@ -74,11 +81,12 @@ def share(solver: str, number: int, n: int, instance: int, budget: int) -> float
     def recorded(x: np.ndarray) -> float:
         errors.append(problem(x) - minimum)
         if len(errors) == n * budget or errors[-1] <= LEVELS[-1]:
-            raise _Finished
+            raise Finished
         return errors[-1]
 
+    recorded.max_evals = n * budget  # type: ignore[attr-defined]
     rng = np.random.default_rng([number, n, instance])
-    with contextlib.suppress(_Finished), np.errstate(all="ignore"):
+    with contextlib.suppress(Finished), np.errstate(all="ignore"):
         while True:
             start, seed = rng.uniform(-4, 4, n), int(rng.integers(1, 2**31))
             SOLVERS[solver](recorded, start, seed)

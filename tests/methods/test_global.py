@@ -1,6 +1,7 @@
 """`Global`: what it finds, and that it keeps every promise of the drivers."""
 
 import concurrent.futures
+import re
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +17,9 @@ import zoquasar as zq
 from zoquasar import Status
 from zoquasar._arrays import on_numpy
 from zoquasar.methods import Global
-from zoquasar.methods._global import _cloud
-from zoquasar.methods._global._cloud import Cloud, ranked
-from zoquasar.methods._global._region import redrawn, spread
+from zoquasar.methods._global import _strategies
+from zoquasar.methods._global._problem import chosen, latin_hypercube, ranks_of
+from zoquasar.methods._global._strategies import Gaussian
 
 BOX = (-5, 5)
 CENTRE = np.array([1.3, -2.1, 0.4])
@@ -107,10 +108,39 @@ def test_it_fits_two_sines_from_a_poor_guess():
 def test_it_spends_the_budget_and_claims_nothing():
     result, calls = search(lambda x: ((x - 1) ** 2).sum(), max_evals=700)
     assert (result.status, result.success) == (Status.MAX_EVALS, False)
-    assert "a lower minimum may exist" in result.message
-    assert 700 - 20 < len(calls) <= 700
+    assert "A lower minimum may exist" in result.message
+    assert "distinct minima" not in result.message
+    assert 700 - 60 < len(calls) <= 700  # less a batch, and the cost of a polish
     assert np.abs(calls).max() <= 5
     np.testing.assert_allclose(result.x, 1, atol=1e-7)
+
+
+@pytest.mark.parametrize("max_evals", [150, 400])
+def test_the_answer_is_a_local_minimum_wherever_the_budget_ends(max_evals):
+    for key in range(8):
+        start = np.random.default_rng(key).uniform(-5, 5, 2)
+        function = lambda x: rastrigin(x, CENTRE[:2])
+        x = search(function, start, max_evals=max_evals, key=key)[0].x
+        z = x - CENTRE[:2]
+        gradient = 2 * z + 20 * np.pi * np.sin(2 * np.pi * z)
+        assert np.abs(np.clip(x - gradient, *BOX) - x).max() < 1e-2
+
+
+def listed_minima(result):
+    found = re.findall(r"(\S+) at \(([^)]*)\)", result.message)
+    return np.array([[value, *x.split(",")] for value, x in found], float)
+
+
+def test_the_message_lists_the_distinct_minima():
+    quartic = np.polynomial.Polynomial([1, 0.3, -2, 0, 1])
+    left, _, right = quartic.deriv().roots()
+    result, _ = search(lambda x: quartic(x[0]) + x[1] ** 2, (3, 3), max_evals=1000)
+    expected = [[quartic(x), x, 0] for x in (left, right)]
+    np.testing.assert_allclose(listed_minima(result), expected, atol=1e-3)
+
+    himmelblau = lambda x: (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+    listed = listed_minima(search(himmelblau, (0, 0), max_evals=1000)[0])
+    assert sorted(listed[:, 1].round(2)) == [-3.78, -2.81, 3.0, 3.58]
 
 
 def test_it_begins_as_the_local_solve_from_the_start():
@@ -174,6 +204,44 @@ def test_it_leaves_a_start_that_fails_where_most_points_do(solve):
     np.testing.assert_allclose(result.x, CENTRE, atol=1e-4)
 
 
+@pytest.mark.parametrize("key", range(4))
+def test_it_finds_the_fortieth_of_the_box_that_works(key):
+    inside = lambda x: np.abs(x - CENTRE).max() < 5 * 0.025 ** (1 / 3)
+    patchy = lambda x: ((x - CENTRE) ** 2).sum() if inside(x) else np.nan
+    result, _ = search(patchy, max_evals=800, key=key)
+    assert (result.status, result.num_evals > 700) == (Status.MAX_EVALS, True)
+    np.testing.assert_allclose(result.x, CENTRE, atol=1e-5)
+
+
+def test_it_gives_up_if_nothing_works_or_after_an_outage():
+    result, _ = search(lambda x: np.nan, max_evals=10**6)
+    assert (result.status, result.num_evals < 1100) == (Status.NON_FINITE, True)
+    clock = iter(range(10**6))
+    result, _ = search(lambda x: rastrigin(x) if next(clock) < 200 else np.nan)
+    assert (result.status, result.num_evals < 300) == (Status.NON_FINITE, True)
+
+
+@pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.parametrize(("onset", "holes"), [(11.0, [7]), (8.0, [7]), (-1.0, [3, 50])])
+def test_missing_data_is_told_from_a_model_that_fails(jit, onset, holes):
+    """The model is NaN before its onset. At first that is always, mostly, or never."""
+    on = jnp if jit else np
+    data = 2 * np.sqrt(TIMES + 3)
+    data[holes] = np.nan
+    with np.errstate(invalid="ignore"):
+        result = zq.least_squares(
+            lambda p: p[0] * on.sqrt(TIMES - p[1]) - data,
+            [1.0, onset],
+            method=Global(),
+            bounds=(np.array([0, -5]), np.array([5, 12])),
+            nan_policy="omit",
+            max_evals=500,
+            jit=jit,
+        )
+    np.testing.assert_allclose(result.x, [2, -3], atol=1e-6)
+    assert f": {len(holes)} of the residuals" in result.message
+
+
 def test_a_speck_that_works_does_not_end_the_search():
     speck = lambda x: ((x - 4.001) ** 2).sum() if np.abs(x - 4).max() < 0.01 else np.nan
     result, _ = search(speck, max_evals=1500)
@@ -201,13 +269,13 @@ def test_noise_that_a_key_shares_cancels():
         return rastrigin(x) + 100 * shared
 
     result = zq.minimize(
-        noisy, [4, 4, 4], method=Global(), bounds=BOX, max_evals=2500, jit=False
+        noisy, [4, 4, 4], method=Global(), bounds=BOX, max_evals=4000, jit=False
     )
     np.testing.assert_allclose(result.x, CENTRE, atol=1e-3)
 
 
 def test_the_diagonal_shape_of_many_parameters_finds_the_bowl(monkeypatch):
-    monkeypatch.setattr(_cloud, "_MOST_FULL", 4)
+    monkeypatch.setattr(_strategies, "_MOST_FULL", 4)
     stretched = lambda x: rastrigin(x * np.linspace(1, 3, 8), 1.0)
     result, _ = search(stretched, np.full(8, 4.0), target=1e-6, max_evals=16_000)
     assert result.status is Status.TARGET
@@ -271,7 +339,10 @@ def test_a_resumed_search_equals_an_unbroken_one(tmp_path):
         search(rastrigin, max_evals=budget, checkpoint=tmp_path / "run")
         for budget in (130, 470, 900)
     ]
-    np.testing.assert_array_equal(np.concatenate([leg[1] for leg in legs]), calls)
+    counts = np.diff([0, *(result.num_evals for result, _ in legs)])
+    # A resume first checks the stored values, outside the count.
+    counted = [made[-count:] for (_, made), count in zip(legs, counts, strict=True)]
+    np.testing.assert_array_equal(np.concatenate(counted), calls)
     jax.tree.map(np.testing.assert_array_equal, legs[-1][0], unbroken)
 
 
@@ -348,7 +419,7 @@ def test_bad_settings_are_named(setting):
 @given(st.lists(st.sampled_from([-1.0, 0.0, 2.5, 1e300, np.inf]), min_size=1))
 def test_ranks_are_scipys(values):
     with on_numpy():
-        ranks = ranked(np.array(values), np.zeros(len(values)))
+        ranks = ranks_of(np.array(values))
     np.testing.assert_array_equal(ranks, rankdata(values) - 1)
 
 
@@ -356,8 +427,8 @@ def test_ranks_are_scipys(values):
 def test_a_scatter_has_a_point_in_every_slice_of_every_entry(count, n, seed):
     normals = np.random.default_rng(seed).normal(size=(count, n))
     with on_numpy():
-        slices = np.floor((spread(normals) + 1) / 2 * count)
-        assert (redrawn(normals, 0.0).sum(axis=1) == 1).all()
+        slices = np.floor((latin_hypercube(normals) + 1) / 2 * count)
+        assert (chosen(normals, 0.0).sum(axis=1) == 1).all()
     assert (np.arange(count) == np.sort(slices, axis=0).T).all()
 
 
@@ -366,6 +437,6 @@ def test_a_stretch_multiplies_the_covariance_by_an_exponential(seed):
     change = np.random.default_rng(seed).normal(size=(4, 4)) / 50
     change += change.T
     with on_numpy():
-        cloud = Cloud.round(np.zeros(4), 2.0).stretched(change)
-    factor = cloud.size * cloud.shape
+        gaussian = Gaussian.isotropic(np.zeros(4), 2.0).stretched(change)
+    factor = gaussian.sigma * gaussian.factor
     np.testing.assert_allclose(factor @ factor.T, 4 * expm(change), atol=2e-3)

@@ -47,3 +47,15 @@ class Standard(NamedTuple):
         costs = xp.fmin(self.cost(values, constraints), xp.finfo(values.dtype).max)
         costs = xp.where(violations == xp.min(violations), costs, xp.inf)
         return xp.argmin(costs).astype(xp.int32)
+
+
+def tolerances(scales: Array, magnitudes: Array, eps: float) -> Array:
+    """How far each constraint may be missed, without noise.
+
+    Args:
+        scales: Its change over the parameters' magnitudes.
+        magnitudes: Of the terms that are rounded in computing it.
+        eps: The unit of that rounding.
+    """
+    rounding = 8 * eps * xp.maximum(magnitudes, scales)
+    return xp.maximum(xp.minimum(1e-6, 1e-7 * scales), rounding)

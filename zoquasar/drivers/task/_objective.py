@@ -18,7 +18,7 @@ from zoquasar._programs import bind
 from zoquasar._pytree import Tree
 from zoquasar._tracing import Traced, as_pytree, trace
 from zoquasar.drivers.task import _residuals
-from zoquasar.drivers.task._gaps import Gaps
+from zoquasar.drivers.task._gaps import Gaps, missing_at_start, missing_in_region
 from zoquasar.drivers.task._losses import Loss, check_loss, soften
 from zoquasar.drivers.task._task import Task
 from zoquasar.oracle import (
@@ -118,7 +118,10 @@ def traced_objective(objective: Objective, task: Task, gaps: Gaps) -> Traced:
         return trace(call, *examples)
     if objective.form.omits_nan:
         call = trace(call, *examples)
-        gaps.missing = bind(_missing_at, call)(*examples)
+        if task.method_type.explores:
+            gaps.missing = bind(missing_in_region, (call, task))()
+        else:
+            gaps.missing = bind(missing_at_start, call)(*examples)
     return trace(Partial(_treated, call, objective.form, gaps.missing), *examples)
 
 
@@ -141,11 +144,6 @@ def _unmasked(objective: Objective) -> Objective:
         args=jax.tree.map(filled, objective.args),
         form=form._replace(omits_nan=omits_nan),
     )
-
-
-def _missing_at(call: Traced, x: Tree, step: Any) -> jax.Array:
-    missing = jnp.isnan(call(x, step)[0])
-    return missing & ~missing.all()
 
 
 def _treated(call: Any, form: Form, missing: Any, x: Tree, step: Any) -> Any:

@@ -12,7 +12,7 @@ from zoquasar import _checks, _pytree
 from zoquasar._programs import can_compile_on_cpu
 from zoquasar._tracing import Traced, trace
 from zoquasar.drivers.report._stopping import Budget, make_budget
-from zoquasar.drivers.task._gaps import Gaps
+from zoquasar.drivers.task._gaps import PILOT_SIZE, Gaps
 from zoquasar.drivers.task._objective import Objective, traced_objective
 from zoquasar.drivers.task._space import with_feasible_start
 from zoquasar.drivers.task._task import Task, Untraced, make_task
@@ -87,7 +87,6 @@ def prepare(
     **task_keywords: Any,
 ) -> Prepared:
     open_ended = max_evals is None and max_steps is None and max_seconds is None
-    gaps = Gaps()
     x0 = jax.tree.map(_pytree.detached, dict(x0) if isinstance(x0, Iterator) else x0)
     with method_context(on_host):
         given = make_task(x0, method, on_host, open_ended=open_ended, **task_keywords)
@@ -100,6 +99,8 @@ def prepare(
             advice = rounding_advice(method, given.start, given.free)
         if on_host:
             _check_for_host(given, budget)
+        pilots = on_host and method.explores
+        gaps = Gaps(min(PILOT_SIZE, int(budget.max_evals) // 8) if pilots else 0)
         projection = _traced(given.projection, on_host, given.start)
         task = with_feasible_start(given._replace(projection=projection))
         traced, layout, dtype = None, None, np.dtype(np.float64)

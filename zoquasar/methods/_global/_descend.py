@@ -1,92 +1,186 @@
-"""The requests of a descent: the local method's own, and duels under noise."""
+"""The requests of a local solve, when to give it up, and comparisons under noise."""
 
 from jax import Array
 
 from zoquasar._arrays import xp
 from zoquasar._pytree import select
 from zoquasar._status import RUNNING, Status
-from zoquasar.methods._global._descent import Duel
-from zoquasar.methods._global._state import DUEL, Setup, State, values_of
+from zoquasar.methods._global._integers import are_near
+from zoquasar.methods._global._problem import Problem, Sample, feasible_values
+from zoquasar.methods._global._state import (
+    COMPARE,
+    Comparison,
+    LocalSolve,
+    Minima,
+    State,
+)
 from zoquasar.methods._protocol import Request
 
-# Failures in a row that end a descent, before the driver would end the whole search.
+# Failures in a row that end a solve, before the driver would end the whole search.
 _FAILURES_AT_START, _FAILURES = 3, 24
+_WINDOW = 3.0  # steps between reviews, at n + 3 evaluations each
+_HOPE = 2.0  # how many windows like the last may be needed to reach the best value
+_MOST_STALLS = 3.0
+# As shares of a solve's excess over the best value: a step's gain below which it may be
+# at a minimum, and a window's gain below which it is.
+_SLOW_STEP, _SETTLED = 1e-3, 1e-5
+# Under noise no local solve ends by itself. These are evaluations for each entry.
+_NOISY_TRIAL, _NOISY_LEAD = 20, 40
 
 
-def descend(setup: Setup, phase: int, state: State) -> Request:
-    descent = state.descent
-    request = setup.machine(descent.start, descent.number).phases[phase](descent.local)
+def descend(problem: Problem, phase: int, state: State) -> Request:
+    solve = _from_iterate(problem, state)
+    request = problem.local(solve.start, solve.number).phases[phase](solve.state)
+
+    def point(index: Array) -> Array:
+        return problem.with_reals(solve.start, request.point(index))
 
     def tell(outputs: Array) -> State:
-        local = request.tell(outputs)
-        stepped = local.progress.step != descent.local.progress.step
-        moved = descent._replace(local=local, age=descent.age + len(outputs))
-        told = state.counted(outputs, stepped, descent.is_favoured)._replace(
-            descent=moved
+        inner, summaries = request.tell(outputs), problem.summaries(outputs)
+        stepped = inner.progress.step != solve.state.progress.step
+        eligible = summaries[: request.num_feasible(problem.space)]
+        standard = state.judge(problem)
+        best, wins = state.best.improved(eligible, point, standard)
+        values = xp.append(feasible_values(eligible, standard), solve.lowest)
+        moved = solve._replace(
+            state=inner, lowest=xp.min(values), age=solve.age + len(outputs)
         )
-        return _reviewed(setup, _followed(setup, told), stepped)
+        told = state.counted(summaries, stepped, solve.is_favoured)
+        told = _followed(problem, told._replace(solve=moved), best, wins)
+        return _reviewed(problem, told, stepped)
 
-    return request._replace(tell=tell)
+    return Request(request.count, point, tell, request.num_projected)
 
 
-def _followed(setup: Setup, state: State) -> State:
-    """Move the best point with a descent that leads. Under noise, duels decide that."""
-    descent, record = state.descent, state.progress.value
-    local = descent.local.progress
-    noisy = state.progress.trust_iterate | local.trust_iterate
-    leads = xp.where(noisy, descent.leads | xp.isinf(record), local.value <= record)
-    state = state.with_best(
-        setup, leads & xp.isfinite(local.value), local.x, local.value
+def _from_iterate(problem: Problem, state: State) -> LocalSolve:
+    """The first solve begins at `progress.x`, which an old checkpoint may have set."""
+    solve, is_first = state.solve, state.num_evals == 0
+    start, progress = (
+        xp.where(is_first, state.progress.x, solve.start),
+        solve.state.progress,
     )
-    diverges = leads & (local.status == Status.DIVERGED)
+    x = xp.where(is_first, start[problem.reals], progress.x)
+    return solve._replace(
+        start=start, state=solve.state._replace(progress=progress._replace(x=x))
+    )
+
+
+def _followed(problem: Problem, state: State, best: Sample, wins: Array) -> State:
+    """Move the best point. Under noise it is the iterate of a solve that leads."""
+    solve, local = state.solve, state.solve.state.progress
+    noisy = state.is_noisy | local.trust_iterate
+    leads = solve.leads | xp.where(noisy, ~state.has_best, wins)
+    iterate = Sample(solve.iterate(problem), xp.set_at(best.summary, 0, local.value))
+    wins = xp.where(noisy, leads & xp.isfinite(local.value), wins)
+    state = state.with_best(problem, wins, select(noisy, iterate, best))
+
+    standard = state.standard
+    if problem.first_local.standard is not None:
+        own = problem.first_local.standard(solve.state)
+        standard = select(leads & (local.step > 0), own, standard)
+    until = solve.polishes_until + xp.where(leads & ~solve.leads, solve.age, 0)
+    status = xp.where(leads & (local.status == Status.DIVERGED), local.status, RUNNING)
     return state._replace(
-        progress=state.progress._replace(
-            trust_iterate=noisy, status=xp.where(diverges, local.status, RUNNING)
-        ),
-        descent=descent._replace(leads=leads),
+        progress=state.progress._replace(trust_iterate=noisy, status=status),
+        standard=standard,
+        solve=solve._replace(leads=leads, polishes_until=until),
         is_polished=state.is_polished | leads,
     )
 
 
-def _reviewed(setup: Setup, state: State, stepped: Array) -> State:
-    """Now and then, end the descent, or pause it for the other explorers."""
-    descent, noisy = state.descent, state.progress.trust_iterate
-    local = descent.local.progress
+def _reviewed(problem: Problem, state: State, stepped: Array) -> State:
+    """Now and then, end the solve, or pause it for the other explorers."""
+    solve, noisy, local = state.solve, state.is_noisy, state.solve.state.progress
     has_value = xp.isfinite(local.value)
     broken = state.num_failed > xp.where(has_value, _FAILURES, _FAILURES_AT_START - 1)
-    expired = noisy & stepped & descent.has_outlived_noise
-    ends = (local.status != RUNNING) | broken | expired
-    due = ends | (stepped & descent.is_due(noisy))
+    life = xp.where(solve.leads, _NOISY_LEAD, _NOISY_TRIAL) * problem.num_reals
+    expired = noisy & stepped & (solve.age > xp.maximum(life, solve.patience))
+    gap = local.value - state.best_feasible_value(problem)
+    is_known = xp.any(state.minima.are_near(problem, solve.iterate(problem)))
+    retraces = is_known & (gap > 0) & ~(solve.leads | noisy)
+    ends = (local.status != RUNNING) | broken | expired | retraces
 
-    gap = local.value - state.progress.value
-    reviewed = descent.reviewed(local.value, gap, setup.rounding(local.value))
-    reviewed = select(noisy, descent._replace(reviewed_at=descent.age), reviewed)
-    reviewed = reviewed._replace(is_running=reviewed.is_running & ~ends)
-    descent = select(due, reviewed, descent)
+    window = _WINDOW * (problem.num_reals + 3)
+    window = xp.maximum(xp.where(noisy, solve.reviewed_at, 0), window)
+    due = ends | (stepped & (solve.age >= solve.reviewed_at + window))
+    solve, minima = xp.cond(
+        due & ~noisy,
+        lambda: _judged(problem, state, gap, ends),
+        lambda: (solve, state.minima),
+    )
+    solve = solve._replace(
+        is_running=solve.is_running & ~ends,
+        reviewed_at=xp.where(due, solve.age, solve.reviewed_at),
+        stepped_level=xp.where(stepped, local.value, solve.stepped_level),
+    )
+    compares = due & noisy & has_value & ~(solve.leads | broken)
+    state = state._replace(solve=solve, minima=minima)
+    state = state.continued(problem, due & ~compares & solve.yields)
+    return state.in_phase(xp.where(compares, COMPARE, state.progress.phase))
 
-    duels = due & noisy & has_value & ~(descent.leads | broken)
-    passes = due & ~duels & descent.yields
-    state = state._replace(descent=descent).continued(passes)
-    return state.in_phase(xp.where(duels, DUEL, state.progress.phase))
+
+def _judged(
+    problem: Problem, state: State, gap: Array, ends: Array
+) -> tuple[LocalSolve, Minima]:
+    """Stop a solve that has stalled, or that gains too slowly to reach the best."""
+    solve, local = state.solve, state.solve.state.progress
+    x, gain = solve.iterate(problem), xp.abs(solve.reviewed_level - local.value)
+    stalls = ~(gain > problem.rounding(local.value))
+    if problem.num_constraints:  # which it may be mending at a constant value
+        stalls &= are_near(problem, solve.reviewed_x, x, problem.eps**0.5)
+    num_stalls = xp.where(stalls, solve.num_stalls + 1, 0)
+    has_settled = stalls | (gain <= _SETTLED * gap)
+    # One that is about to settle goes on, if its minimum is low enough to be listed.
+    is_slow = xp.abs(solve.stepped_level - local.value) <= _SLOW_STEP * gap
+    is_listable = (solve.lowest < xp.max(state.minima.values)) & (state.poll is None)
+    lingers = is_slow & is_listable & ~has_settled
+    hopeless = ~solve.leads & (_HOPE * gain < gap) & ~lingers
+    goes_on = solve.is_running & ~(ends | hopeless) & (num_stalls < _MOST_STALLS)
+
+    # A solve that never moved may have been on a plateau.
+    is_minimum = (local.status == Status.CONVERGED) | (
+        has_settled & xp.any(x != solve.start)
+    )
+    if state.poll is not None:
+        is_minimum &= solve.leads & ~state.needs_poll(problem)
+    value = xp.where(is_minimum & ~goes_on, solve.lowest, xp.inf)
+    return solve._replace(
+        is_running=goes_on,
+        reviewed_x=x,
+        reviewed_level=local.value,
+        num_stalls=num_stalls,
+    ), state.minima.added(problem, x, value)
 
 
-def duel(setup: Setup, state: State) -> Request:
-    """Compare the descent's iterate with the best point, afresh and under one key."""
-    descent = state.descent
-    pair = xp.stack([descent.local.progress.x, state.progress.x])
+def compare(problem: Problem, state: State) -> Request:
+    """Evaluate the solve's iterate and the best point, afresh and under one key."""
+    solve = state.solve
+    pair = xp.stack([solve.iterate(problem), state.progress.x])
 
     def tell(outputs: Array) -> State:
-        score = state.duel.told(*values_of(outputs))
-        told = state.counted(outputs, 1)._replace(duel=score)
-        has_settled = (descent.patience > 0) & ~descent.is_running
-        wins = (score.gap < 0) & (score.is_clear | has_settled)
-        gap = xp.where(score.is_clear, score.gap, 0)
-        judged = descent.reviewed(score.gap, gap, -xp.inf)._replace(leads=wins)
-        goes_on = wins & (descent.local.progress.status == RUNNING)
-        judged = judged._replace(is_running=judged.is_running | goes_on)
-        over = told.with_best(setup, wins, pair[0], score.value)
-        over = over._replace(descent=judged, duel=Duel.begin(setup.space.dtype))
-        is_over = score.is_over(descent.age) | (told.num_failed > _FAILURES)
-        return select(is_over, over.continued(judged.yields), told)
+        summaries, standard = problem.summaries(outputs), state.judge(problem)
+        excess = summaries[0, 0] - summaries[1, 0]
+        if standard is not None:
+            own, other = standard.violation(summaries[:, 1:])
+            excess = xp.where(own + other > 0, own - other, excess)
+        test = state.comparison.told(summaries[0, 0], excess)
+        told = state.counted(summaries, 1)._replace(comparison=test)
+
+        has_settled = (solve.patience > 0) & ~solve.is_running
+        wins = (test.gap < 0) & (test.is_clear | has_settled)
+        gain = solve.reviewed_level - test.gap
+        hopeless = test.is_clear & (test.gap > 0) & (_HOPE * gain < test.gap)
+        can_go_on = solve.state.progress.status == RUNNING
+        judged = solve._replace(
+            is_running=xp.where(wins, can_go_on, solve.is_running & ~hopeless),
+            leads=wins,
+            reviewed_level=test.gap,
+        )
+        best = Sample(pair[0], xp.set_at(summaries[0], 0, test.value))
+        over = told.with_best(problem, wins, best)
+        over = over._replace(solve=judged, comparison=Comparison(*[problem.zero] * 5))
+        is_long = test.num_pairs + test.num_failed >= xp.maximum(solve.age / 16, 12)
+        is_over = test.is_clear | is_long | (told.num_failed > _FAILURES)
+        return select(is_over, over.continued(problem, judged.yields), told)
 
     return Request(2, lambda i: pair[i], tell, 2)

@@ -1,202 +1,224 @@
-"""A batch of one of the three explorers, and the start it offers for a descent."""
+"""A batch of one of the three explorers, and the start that it offers a local solve."""
 
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from zoquasar._arrays import xp
 from zoquasar._pytree import select
-from zoquasar.methods._global._cloud import Cloud, mirrored, ranked
-from zoquasar.methods._global._evolution import Evolution
-from zoquasar.methods._global._region import redrawn, spread
-from zoquasar.methods._global._smoothing import Smoothing
-from zoquasar.methods._global._state import Setup, State, values_of
-from zoquasar.methods._global._turns import SCATTER, SMOOTH
+from zoquasar.methods._global._integers import spacings
+from zoquasar.methods._global._problem import (
+    Problem,
+    chosen,
+    feasible_values,
+    latin_hypercube,
+    ranked,
+    ranks_of,
+)
+from zoquasar.methods._global._state import SCATTER, SMOOTH, State
+from zoquasar.methods._global._strategies import Evolution, Gaussian, mirrored
 from zoquasar.methods._protocol import Request
-from zoquasar.oracle import direction
 
-_OWN_STREAM = np.uint32(0x9E3779B9)  # parts these draws from the local method's
 # In evaluations for each entry: two explorers' turns, and a hop's one-entry changes.
-_SMOOTH_TURN, _EVOLVE_TURN, _NUDGES = 15.0, 5.0, 2.0
+_SMOOTH_TURN, _EVOLVE_TURN, _ONE_ENTRY_HOPS = 15.0, 5.0, 2.0
 _SMOOTH_GROWTH = 0.3  # the share of its batches so far that lie between its offers
-_HOP = 3.0  # one scatter in so many keeps some of the best point's entries
-_TRESPASS = 0.22
+_HOP = 3  # one scatter in so many keeps some of the best point's entries
+_BOUNDARY_PENALTY = 0.22
+_NARROW = 0.005  # standard deviations, in the cube, at which a basin has been chosen
+# The least standard deviation of an integer entry, in whole numbers.
+_INTEGER_DEVIATION = 0.25
 
 
 class _Batch(NamedTuple):
     normals: Array
-    ranks: Array  # of the cloud's draws: all rows but the first
-    values: Array  # inf for a failure
+    ranks: Array  # of the Gaussian's draws: all rows but the first
+    values: Array  # of those draws; inf unless feasible
+    all_failed: Array  # did they?
     best_point: Array
-    sets_record: Array
+    has_new_best: Array
 
 
 class _Outcome(NamedTuple):
-    smoothing: Smoothing
-    evolution: Evolution
+    state: State
     is_over: Array  # the turn
     offers: Array
     start: Array
 
 
-def explore(setup: Setup, state: State) -> Request:
-    space, region, explorer = setup.space, setup.region, state.turns.explorer
-    indices = xp.arange(setup.batch_size, dtype=xp.int32)
-    key = space.key ^ _OWN_STREAM
-    normals = direction("gaussian", space.start, key, state.progress.step, indices)
-    smoothing, evolving = state.smoothing, state.evolution.cloud
-    cloud, centre = select(
+def explore(problem: Problem, state: State) -> Request:
+    space, explorer, count = problem.space, state.turns.explorer, problem.batch_size
+    normals = problem.normals(count, state.progress.step)
+    smoothing, evolving = state.smoothing, state.evolution.gaussian
+    gaussian, centre = select(
         explorer == SMOOTH,
-        (smoothing.cloud, smoothing.average),
+        (smoothing.gaussian, smoothing.average),
         (evolving, evolving.mean),
     )
     wanted = xp.cond(
         explorer == SCATTER,
-        lambda: _scattered(setup, state, normals),
-        lambda: region.point(
-            xp.concatenate([centre[None], cloud.at(mirrored(normals[1:]))])
+        lambda: _scattered(problem, state, normals),
+        lambda: problem.from_cube(
+            xp.concatenate([centre[None], gaussian.at(mirrored(normals[1:]))])
         ),
     )
     project = xp.vmap(space.project) if space.has_projection else space.project
-    feasible = project(wanted)
+    inside = project(wanted)
     # After failures, a known point shows whether the objective still works at all.
-    checks = (state.num_failed > 0) & xp.isfinite(state.progress.value)
-    points = xp.where((checks & (indices == 0))[:, None], state.progress.x, feasible)
+    first = xp.where(
+        (state.num_failed > 0) & state.has_best, state.progress.x, inside[0]
+    )
+    checks_noise = ~state.has_checked_noise & state.has_best
+    if problem.num_integers:
+        first = xp.where(checks_noise, _nudged(problem, state.progress.x), first)
+    points = xp.concatenate([first[None], inside[1:]])
 
     def tell(outputs: Array) -> State:
-        values = values_of(outputs)
-        values = xp.where(xp.isnan(values), xp.inf, values)
-        ranks = ranked(
-            values[1:], _trespass(wanted, feasible, region.half_width * cloud.size)
-        )
-        best, record = xp.argmin(values), state.progress.value
-        believed = ~state.progress.trust_iterate | xp.isinf(record)
+        summaries, standard = problem.summaries(outputs), state.judge(problem)
+        told = state.counted(summaries, 1)
+        if problem.num_integers:
+            noisy = checks_noise & _shows_noise(problem, state, summaries)
+            told = told._replace(
+                progress=told.progress._replace(trust_iterate=state.is_noisy | noisy),
+                has_checked_noise=state.has_checked_noise | checks_noise,
+            )
+        told, wins = told.having_seen(problem, summaries, points, standard)
+        ranks = ranked(summaries[1:], standard)
+        penalties = _penalties(wanted, inside, problem.half_width * gaussian.sigma)
         batch = _Batch(
-            normals, ranks, values, points[best], believed & (values[best] < record)
+            normals=normals,
+            ranks=ranks_of(ranks + len(ranks) * penalties),
+            values=feasible_values(summaries[1:], standard),
+            all_failed=xp.all(xp.isinf(summaries[1:, 0])),
+            best_point=points[1 + xp.argmin(ranks)],
+            has_new_best=wins,
         )
-        return _explored(setup, state.counted(outputs, 1), batch)
+        turns = told.turns._replace(num_batches=told.turns.num_batches + 1)
+        told = told._replace(turns=turns)
+        explorers = [
+            partial(f, problem, told, batch) for f in (_scatter, _smooth, _evolve)
+        ]
+        told, is_over, offers, start = xp.switch(explorer, explorers)
+        return told.offered(problem, offers, start, is_over)
 
-    return Request(setup.batch_size, lambda i: points[i], tell, setup.batch_size)
+    return Request(count, lambda i: points[i], tell, count)
 
 
-def _trespass(wanted: Array, feasible: Array, sizes: Array) -> Array:
+def _nudged(problem: Problem, x: Array) -> Array:
+    """The real entries moved inwards by a few roundings.
+
+    With integers no point is repeated, so this is how noise is looked for.
+    """
+    step = 4 * problem.eps * xp.maximum(xp.abs(x), problem.half_width)
+    moved = x + xp.where(x > problem.centre, -step, step)
+    return problem.space.project(xp.where(problem.is_integer, x, moved))
+
+
+def _shows_noise(problem: Problem, state: State, summaries: Array) -> Array:
+    """Did the nudged first point change more than a smooth function could?"""
+    known = state.best.summary
+    changes = xp.where(xp.isfinite(summaries), xp.abs(summaries - known), 0)
+    typical = xp.median(changes[1:], axis=0)
+    return xp.any(changes[0] > problem.eps**0.5 * (xp.abs(known) + typical))
+
+
+def _penalties(wanted: Array, inside: Array, deviations: Array) -> Array:
     """The share of the ranks that each draw loses for having been projected.
 
     It stands for the rise of a bowl round the centre, which the projection cut off.
-    Without it, a cloud near a bound would be drawn towards that bound.
+    Without it, a distribution near a bound would be drawn towards that bound.
     """
-    drawn, kept = ((points[1:] - feasible[0]) / sizes for points in (wanted, feasible))
-    return _TRESPASS * xp.sum(drawn * drawn - kept * kept, axis=1) / len(sizes) ** 0.5
-
-
-def _explored(setup: Setup, state: State, batch: _Batch) -> State:
-    wins, turns = batch.sets_record, state.turns
-    state = state._replace(
-        turns=turns._replace(num_batches=turns.num_batches + 1),
-        descent=state.descent._replace(leads=state.descent.leads & ~wins),
-        is_polished=state.is_polished & ~wins,
-    ).with_best(setup, wins, batch.best_point, xp.min(batch.values))
-    explorers = [partial(f, setup, state, batch) for f in (_scatter, _smooth, _evolve)]
-    outcome = xp.switch(turns.explorer, explorers)
-
-    begins = outcome.offers & ~state.descent.is_protected
-    # Under noise, precision takes a long descent from the best point, now and then.
-    settles = (
-        begins & state.progress.trust_iterate & (state.num_evals > state.settle_after)
-    )
-    descent = xp.cond(
-        begins,
-        lambda: setup.descent(
-            xp.where(settles, state.progress.x, setup.space.project(outcome.start)),
-            state.descent.number + xp.uint32(1),
-            turns.explorer,
-            xp.where(settles, state.num_evals / 4, 0),
-        ),
-        lambda: state.descent,
-    )
-    return state._replace(
-        descent=descent,
-        settle_after=xp.where(settles, 2.5 * state.num_evals, state.settle_after),
-        smoothing=outcome.smoothing,
-        evolution=outcome.evolution,
-        num_scatters=state.num_scatters
-        + (outcome.is_over & (turns.explorer == SCATTER)),
-    ).continued(outcome.is_over & ~begins)
+    drawn, kept = ((points[1:] - inside[0]) / deviations for points in (wanted, inside))
+    rise = xp.sum(drawn * drawn - kept * kept, axis=1)
+    return _BOUNDARY_PENALTY * rise / len(deviations) ** 0.5
 
 
 def _hops(state: State) -> Array:
     """Does this scatter keep some of the best point's entries?"""
-    return (state.num_scatters % _HOP == _HOP - 1) & xp.isfinite(state.progress.value)
+    return (state.num_scatters % _HOP == _HOP - 1) & state.has_best
 
 
-def _nudges(setup: Setup, state: State, batch_number: Array) -> Array:
+def _hops_singly(problem: Problem, state: State, batch_number: Array) -> Array:
     """Does this batch change only one entry at a time?"""
-    used = batch_number * setup.batch_size
-    return _hops(state) & (used < _NUDGES * len(setup.space.start))
+    used = batch_number * problem.batch_size
+    return _hops(state) & (used < _ONE_ENTRY_HOPS * problem.size)
 
 
-def _scattered(setup: Setup, state: State, normals: Array) -> Array:
-    nudges = _nudges(setup, state, state.turns.num_batches)
-    share = xp.where(nudges, 0.0, xp.where(_hops(state), 0.5, 1.0))
-    anywhere = setup.region.point(spread(normals))
-    return xp.where(redrawn(normals, share), anywhere, state.progress.x)
+def _scattered(problem: Problem, state: State, normals: Array) -> Array:
+    singly = _hops_singly(problem, state, state.turns.num_batches)
+    share = xp.where(singly, 0.0, xp.where(_hops(state), 0.5, 1.0))
+    anywhere = problem.from_cube(latin_hypercube(normals))
+    return xp.where(chosen(normals, share), anywhere, state.progress.x)
 
 
-def _scatter(setup: Setup, state: State, batch: _Batch) -> _Outcome:
-    is_over = batch.sets_record | ~_nudges(setup, state, state.turns.num_batches - 1)
-    offers = is_over & xp.isfinite(xp.min(batch.values))
-    return _Outcome(state.smoothing, state.evolution, is_over, offers, batch.best_point)
+def _scatter(problem: Problem, state: State, batch: _Batch) -> _Outcome:
+    goes_on = _hops_singly(problem, state, state.turns.num_batches - 1)
+    is_over = batch.has_new_best | ~goes_on
+    state = state._replace(num_scatters=state.num_scatters + is_over)
+    return _Outcome(state, is_over, is_over & ~batch.all_failed, batch.best_point)
 
 
-def _smooth(setup: Setup, state: State, batch: _Batch) -> _Outcome:
+def _smooth(problem: Problem, state: State, batch: _Batch) -> _Outcome:
     smoothing = state.smoothing.told(mirrored(batch.normals[1:]), batch.ranks)
-    smoothing = smoothing._replace(cloud=_rescued(setup, state, batch, smoothing.cloud))
-    shortest = _SMOOTH_TURN * len(setup.space.start) / setup.batch_size
+    gaussian = _kept_useful(problem, state, batch, smoothing.gaussian)
+    shortest = _SMOOTH_TURN * problem.size / problem.batch_size
     length = xp.maximum(shortest, _SMOOTH_GROWTH * smoothing.num_batches)
-    # An offer that had to wait for another descent is made as soon as it can be.
-    offers = (smoothing.num_unoffered >= length) & ~state.descent.is_protected
+    # An offer that had to wait for another solve is made as soon as it can be.
+    is_free = state.is_polished & ~state.solve.is_protected
+    offers = (smoothing.num_unoffered >= length) & is_free
     is_over = offers | (state.turns.num_batches >= shortest)
     smoothing = smoothing._replace(
-        num_unoffered=xp.where(offers, 0, smoothing.num_unoffered)
+        gaussian=gaussian, num_unoffered=xp.where(offers, 0, smoothing.num_unoffered)
     )
     # The first population sets out from what the smoothing has learnt by then.
     evolution = state.evolution
-    waits = (evolution.num_runs == 0) & xp.isinf(evolution.lowest)
-    evolution = select(
-        waits, Evolution.begin(smoothing.estimate, evolution.num_runs), evolution
+    waits = (evolution.num_restarts == 0) & xp.isinf(evolution.lowest)
+    waits = waits & (evolution.num_stale == 0)
+    fresh = Evolution.begin(smoothing.estimate, evolution.num_restarts)
+    state = state._replace(
+        smoothing=smoothing, evolution=select(waits, fresh, evolution)
     )
-    start = setup.region.point(smoothing.average)
-    return _Outcome(smoothing, evolution, is_over, offers, start)
+    return _Outcome(state, is_over, offers, problem.from_cube(smoothing.average))
 
 
-def _evolve(setup: Setup, state: State, batch: _Batch) -> _Outcome:
-    values, progress = batch.values[1:], state.progress
-    z = mirrored(batch.normals[1:])
-    evolution = state.evolution.told(z, batch.ranks, xp.min(values))
-    evolution = evolution._replace(cloud=_rescued(setup, state, batch, evolution.cloud))
-    record = xp.where(progress.trust_iterate, xp.inf, progress.value)
-    ends = evolution.is_over(values, record, setup.eps)
-    # Under noise no record shows that a run is hopeless, so a duel must.
-    ends = ends | (progress.trust_iterate & evolution.is_ripe)
-    polishes = ~state.is_polished & evolution.is_ripe
-    evolution = evolution._replace(has_offered=evolution.has_offered | polishes)
-    mean = setup.region.point(evolution.cloud.mean)
-    start = xp.where(state.is_polished | progress.trust_iterate, mean, progress.x)
+def _evolve(problem: Problem, state: State, batch: _Batch) -> _Outcome:
+    lowest = xp.min(batch.values)
+    evolution = state.evolution.told(mirrored(batch.normals[1:]), batch.ranks, lowest)
+    gaussian = _kept_useful(problem, state, batch, evolution.gaussian)
+    best = xp.where(state.is_noisy, xp.inf, state.best_feasible_value(problem))
+    ends = evolution.is_over(batch.values, best, problem.rounding(lowest))
+    # Under noise no value shows that a run is hopeless, so a comparison must.
+    narrow = xp.where(state.is_noisy, _NARROW, problem.eps**0.7)
+    least = xp.maximum(2 * _least_deviations(problem, gaussian), narrow)
+    ends = ends | (xp.mean((gaussian.deviations / least) ** 2) < 1)
 
     # Every other run starts anywhere, in case the broad shape misleads.
-    num_runs = evolution.num_runs + 1
-    anywhere = Cloud.round(0.8 * xp.tanh(batch.normals[0]), 1)
-    cloud = select(num_runs % 2 == 0, anywhere, state.smoothing.estimate)
-    evolution = select(ends, Evolution.begin(cloud, num_runs), evolution)
-    used = state.turns.num_batches * setup.batch_size
-    is_over = ends | polishes | (used >= _EVOLVE_TURN * len(mean))
-    return _Outcome(state.smoothing, evolution, is_over, ends | polishes, start)
+    num_restarts = evolution.num_restarts + 1
+    anywhere = Gaussian.isotropic(0.8 * xp.tanh(batch.normals[0]), 1)
+    fresh = select(num_restarts % 2 == 0, anywhere, state.smoothing.estimate)
+    evolution = select(
+        ends,
+        Evolution.begin(fresh, num_restarts),
+        evolution._replace(gaussian=gaussian),
+    )
+    used = state.turns.num_batches * problem.batch_size
+    is_over = ends | (used >= _EVOLVE_TURN * problem.size)
+    start = problem.from_cube(gaussian.mean)
+    return _Outcome(state._replace(evolution=evolution), is_over, ends, start)
 
 
-def _rescued(setup: Setup, state: State, batch: _Batch, cloud: Cloud) -> Cloud:
-    """Move a cloud whose draws have all failed to the best point."""
-    is_lost = xp.isinf(xp.min(batch.values[1:]))
-    best = setup.region.unit(state.progress.x)
-    return cloud._replace(mean=xp.where(is_lost, best, cloud.mean))
+def _least_deviations(problem: Problem, gaussian: Gaussian) -> Array:
+    """An integer entry whose draws all round alike would never move again."""
+    if not problem.num_integers:
+        return problem.zero
+    return _INTEGER_DEVIATION * spacings(problem, problem.from_cube(gaussian.mean))
+
+
+def _kept_useful(
+    problem: Problem, state: State, batch: _Batch, gaussian: Gaussian
+) -> Gaussian:
+    """Widen it where integers need that. If every draw failed, move it to the best."""
+    if problem.num_integers:
+        gaussian = gaussian.widened(_least_deviations(problem, gaussian))
+    best = problem.to_cube(state.progress.x)
+    return gaussian._replace(mean=xp.where(batch.all_failed, best, gaussian.mean))

@@ -21,8 +21,10 @@ class Global(Method):
 
     It shares the budget among local solves from spread starts, a wide smoothing that
     sees the broad shape under ripples, and an evolution strategy with growing
-    populations. The local method polishes what they find. The solve uses its whole
-    budget unless it reaches `target`, and never reports `CONVERGED`.
+    populations. The local method polishes each new best point, and the search stops
+    when the rest of the budget would not pay for that. It takes `constraints` and
+    `integers`, and its message lists the distinct minima that it met. It reports
+    `CONVERGED` only if every entry is whole and it has tried every point.
 
     Args:
         batch_size: Points in an exploring batch, from 5 to 4096. By default 17 for 5
@@ -49,6 +51,7 @@ class Global(Method):
     mesh: jax.sharding.Mesh | None = None
 
     on_vectors: ClassVar[bool] = True
+    takes_constraints: ClassVar[bool] = True
     explores: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -75,9 +78,10 @@ class Global(Method):
         return dataclasses.replace(self, residuals=True)
 
     def _build(self, space: Space) -> Machine:
-        from zoquasar.methods._global._machine import machine  # few solves need it
+        from zoquasar.methods._global._problem import Problem
+        from zoquasar.methods._global._search import machine  # few solves need it
 
         local = GaussNewton() if self.residuals else Adaptive()
         batch_size = self.batch_size or 9 + 2 * int(3 * math.log(len(space.start)))
-        built = machine(space, local, batch_size)
+        built = machine(Problem(space, local, batch_size))
         return built._replace(chunk_size=self.chunk_size, mesh=self.mesh)
