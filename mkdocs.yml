@@ -29,6 +29,7 @@ nav:
       - Fits and error bars: fits.md
       - Constraints: constraints.md
       - Global search: global.md
+      - Design problems: design.md
       - Checkpoints: checkpoints.md
       - Dynamical systems: systems.md
       - Devices and hosts: devices.md
