@@ -1,5 +1,6 @@
 """Arithmetic on trees of parameters, and matching settings to their shape."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Mapping
@@ -145,10 +146,11 @@ def unflatten(vector: Any, like: Tree) -> Tree:
     """Cut a vector, or each row, into the shapes of `like`, keeping its type."""
     leaves = jax.tree.leaves(like)
     structure: Any = jax.tree.structure(like)
-    ends = np.cumsum([size(leaf) for leaf in leaves])
+    shapes = [np.shape(leaf) for leaf in leaves]
+    ends = [0, *itertools.accumulate(map(math.prod, shapes))]
     return structure.unflatten(
-        vector[..., end - size(leaf) : end].reshape(vector.shape[:-1] + np.shape(leaf))
-        for leaf, end in zip(leaves, ends, strict=True)
+        vector[..., ends[i] : ends[i + 1]].reshape(vector.shape[:-1] + shape)
+        for i, shape in enumerate(shapes)
     )
 
 

@@ -193,9 +193,12 @@ class Run:
 
     def check_sizes(self, found: Evaluation) -> None:
         """On the host, each finite evaluation must be as long as the first."""
+        engines = self.at.engines
+        if not (engines.num_residuals or found.constraints):
+            return
         if not (self.at.counters.has_best and self.prepared.on_host):
             return
-        engines, (num_residuals, sizes) = self.at.engines, self._sizes_in(found)
+        num_residuals, sizes = self._sizes_in(found)
         expected = engines.num_residuals, engines.constraint_sizes
         if (num_residuals, sizes) == expected or not np.isfinite(found.row).all():
             return
@@ -208,8 +211,9 @@ class Run:
         )
 
     def _sizes_in(self, found: Evaluation) -> tuple[int, tuple[int, ...]]:
-        num_residuals = np.size(found.output) if self.at.engines.num_residuals else 0
-        return num_residuals, tuple(map(len, found.constraints or ()))
+        output, _, constraints, _ = found
+        sizes = tuple(map(len, constraints)) if constraints else ()
+        return self.at.engines.num_residuals and getattr(output, "size", 1), sizes
 
     def engines_for(self, num_residuals: int, sizes: Sequence[int]) -> Engines:
         """For that many residuals, and values of each constraint."""
@@ -447,8 +451,7 @@ def _outputs(engines: Engines, found: Sequence[Evaluation | None]) -> np.ndarray
     if not (engines.num_residuals or engines.constraint_sizes):
         return np.array([np.nan if one is None else one.output for one in found])
     width = max(engines.num_residuals, 1) + sum(engines.constraint_sizes)
-    outputs = np.full((len(found), width), np.nan)
-    for index, one in enumerate(found):
-        if one is not None and np.shape(row := one.row) == (width,):
-            outputs[index] = row
-    return outputs
+    rows = [one and one.row for one in found]
+    return np.array(
+        [row if getattr(row, "shape", ()) == (width,) else [np.nan] * width for row in rows]
+    )

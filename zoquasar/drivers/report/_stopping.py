@@ -19,6 +19,9 @@ from zoquasar.methods._protocol import Progress
 MAX_COUNT = 2**31 - 1
 _PATIENCE_AT_START, _PATIENCE = 10, 50  # failed evaluations in a row
 _FEWEST_TO_CALL_FLAT = 8
+# Made once, since NumPy is slow to make a scalar.
+_NONE, _FIRST = np.int32(-1), np.int32(0)
+_CODES = {status: np.int32(status) for status in Status}
 
 
 class Budget(NamedTuple):
@@ -81,7 +84,7 @@ def _choose(condition: Any, a: Any, b: Any) -> Any:
     if xp.is_numpy:
         if type(condition) is np.ndarray:
             return np.where(condition, a, b)
-        return a if condition else a.dtype.type(b)
+        return a if condition else b if type(b) is type(a) else a.dtype.type(b)
     if not isinstance(b, jax.Array):
         b = xp.full_like(a, b) if a.ndim else a.dtype.type(b)
     return jax.lax.select(condition, a, b)
@@ -97,19 +100,22 @@ class Reading(NamedTuple):
 
 
 def read_outputs(outputs: Any, num_residuals: int) -> Reading:
+    first, values = max(num_residuals, 1), outputs
+    if outputs.ndim == 2:
+        own = outputs[:, :first]
+        values = xp.sum(own * own, axis=1) if num_residuals else own[:, 0]
+    has_constraints = outputs.ndim == 2 and outputs.shape[1] > first
+    if xp.is_numpy and not has_constraints and all(finite := np.isfinite(values)):
+        return Reading(finite, values, outputs)  # as nearly always, and far quicker
     finite = xp.isfinite(outputs)
     if outputs.ndim == 1:
         values = _choose(finite, outputs, np.inf)
         return Reading(finite, values, _choose(finite, outputs, np.nan))
-    finite, first = xp.all(finite, axis=1), max(num_residuals, 1)
-    own = outputs[:, :first]
-    if num_residuals:
-        # Squares that overflow rank last, but the method can still use the residuals.
-        values = xp.minimum(xp.sum(own * own, axis=1), np.finfo(own.dtype).max)
-    else:
-        values = own[:, 0]
+    finite = xp.all(finite, axis=1)
+    # Squares that overflow rank last, but the method can still use the residuals.
+    values = xp.minimum(values, np.finfo(values.dtype).max)
     outputs = xp.where(finite[:, None], outputs, np.nan)
-    constraints = outputs[:, first:] if outputs.shape[1] > first else None
+    constraints = outputs[:, first:] if has_constraints else None
     return Reading(finite, _choose(finite, values, np.inf), outputs, constraints)
 
 
@@ -128,14 +134,17 @@ def tally(
     first, is_first = values[0], ledger.num_evals == 0
     num_made = len(values) if num_made is None else num_made
     start_value = _choose(is_first, first, ledger.start_value)
-    if len(values) == 1:  # scalars are far cheaper, to run and to compile
+    if xp.is_numpy and ledger.varied:
+        num_finite = np.int32(np.count_nonzero(finite))
+        worked, varied = num_finite > 0, ledger.varied
+    elif len(values) == 1:  # scalars are far cheaper, to run and to compile
         worked = finite[0]
         num_finite, varied = worked.astype(np.int32), worked & (first != start_value)
     else:
         num_finite = xp.sum(finite, dtype=np.int32)
         worked, varied = num_finite > 0, xp.any(finite & (values != start_value))
 
-    winner, best_value = np.int32(-1), ledger.best_value
+    winner, best_value = _NONE, ledger.best_value
     best_constraints, start_constraints = ledger[-2:]
     if constraints is not None:
         start_constraints = xp.where(is_first, constraints[0], start_constraints)
@@ -148,12 +157,13 @@ def tally(
             constraints[index],
         )
     elif num_feasible:
-        index, lowest = np.int32(0), first
+        index, lowest = _FIRST, first
         if num_feasible > 1:
             values = values[:num_feasible]
-            index, lowest = values.argmin().astype(np.int32), xp.min(values)
+            index = xp.int32(values.argmin())
+            lowest = values[index] if xp.is_numpy else values.min()
         wins = lowest < best_value
-        winner, best_value = _choose(wins, index, -1), _choose(wins, lowest, best_value)
+        winner, best_value = _choose(wins, index, _NONE), _choose(wins, lowest, best_value)
     return Ledger(
         num_evals=ledger.num_evals + num_made,
         num_failed=ledger.num_failed + (num_made - num_finite),
@@ -191,7 +201,7 @@ def verdict(
     for phase, size in enumerate(batch_sizes[1:], start=1):
         next_size = _choose(progress.phase != phase, next_size, size)
     # A trusted iterate needs one more evaluation at the end.
-    needed = next_size + progress.trust_iterate.astype(np.int32)
+    needed = _choose(progress.trust_iterate, next_size + 1, next_size)
     if reserve is not None:
         needed = needed + xp.minimum(reserve, budget.max_evals // 5)
     patience = np.int32(max(_PATIENCE, 2 * max(batch_sizes) + 1))
@@ -205,11 +215,11 @@ def verdict(
     if ledger.standard is not None:
         on_target &= ledger.standard.violation(ledger.best_constraints) == 0
     rules = [  # later ones win
-        (needed > budget.max_evals - ledger.num_evals, np.int32(Status.MAX_EVALS)),
-        (progress.step >= budget.max_steps, np.int32(Status.MAX_STEPS)),
+        (needed > budget.max_evals - ledger.num_evals, _CODES[Status.MAX_EVALS]),
+        (progress.step >= budget.max_steps, _CODES[Status.MAX_STEPS]),
         (progress.status != RUNNING, progress.status),
-        (ledger.failed_in_a_row >= patience, np.int32(Status.NON_FINITE)),
-        (on_target, np.int32(Status.TARGET)),
+        (ledger.failed_in_a_row >= patience, _CODES[Status.NON_FINITE]),
+        (on_target, _CODES[Status.TARGET]),
     ]
     status: Any = RUNNING
     for condition, reason in rules:
@@ -261,15 +271,15 @@ def conclude(
 
     out_of_budget = _is_one_of(status, Status.MAX_EVALS, Status.MAX_STEPS)
     constant = ~ledger.varied & (ledger.num_evals >= _FEWEST_TO_CALL_FLAT)
-    status = _choose(out_of_budget & constant, np.int32(Status.FLAT), status)
+    status = _choose(out_of_budget & constant, _CODES[Status.FLAT], status)
     has_ended, violation = status != RUNNING, np.zeros((), last.dtype)
     if ledger.standard is not None:
         found = xp.where(use_last, closing.constraints[0], ledger.best_constraints)
         violation = xp.max(ledger.standard.limits.misses(found))
         infeasible = (ledger.standard.violation(found) > 0) & (ledger.num_evals > 0)
-        status = _choose(has_ended & infeasible, np.int32(Status.INFEASIBLE), status)
+        status = _choose(has_ended & infeasible, _CODES[Status.INFEASIBLE], status)
     all_failed = (ledger.best_value == np.inf) & (ledger.num_evals > 0)
-    status = _choose(has_ended & all_failed, np.int32(Status.NON_FINITE), status)
+    status = _choose(has_ended & all_failed, _CODES[Status.NON_FINITE], status)
 
     start, step = ledger.start_value, progress.step
     rows = ledger.rows.write(0, 0, 1, start, start)

@@ -105,7 +105,7 @@ class Gaps:
                     return residuals
                 missing = self._pilot.missing
             self.missing = missing
-        if len(self.missing) == len(residuals) and self.missing.any():
+        if len(self.missing) == len(residuals) and np.count_nonzero(self.missing):
             self._came_back |= bool(np.isfinite(residuals[self.missing]).any())
             residuals[self.missing] = 0
         return residuals

@@ -235,6 +235,13 @@ def _broadcaster(start: Tree) -> Callable[[Tree], Tree]:
 def _packing(task: Task, dtype: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """To and from one vector of the free entries."""
     start, positions = task.start, task.free_positions
+    structure: Any
+    leaves, structure = jax.tree.flatten(start)
+    ends = itertools.accumulate(leaf.size for leaf in leaves)
+    parts = [
+        (slice(end - leaf.size, end), leaf.shape, _pytree.dtype_of(leaf))
+        for leaf, end in zip(leaves, ends, strict=True)
+    ]
 
     def pack(tree: Tree) -> jax.Array:
         vector = _pytree.flatten(_broadcaster(start)(tree), dtype)
@@ -245,7 +252,10 @@ def _packing(task: Task, dtype: Any) -> tuple[Callable[..., Any], Callable[..., 
             whole = _pytree.flatten(start, dtype)
             whole = xp.broadcast_to(whole, vector.shape[:-1] + whole.shape)
             vector = xp.set_at(whole, (..., positions), vector)
-        return _pytree.cast_like(_pytree.unflatten(vector, start), start)
+        rows = vector.shape[:-1]
+        return structure.unflatten(
+            [vector[..., at].reshape(rows + shape).astype(kind) for at, shape, kind in parts]
+        )
 
     return pack, unpack
 
