@@ -49,6 +49,18 @@ def _rnn(dtype: Any, length: int = 100) -> _Case:
     return _Case(step, params, *data, length // 10)
 
 
+def _tanh_network(cells: int = 16) -> _Case:
+    def step(p: Any, x: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jnp.tanh(p["A"] @ x + p["B"] @ u), p["C"] @ x
+
+    rng = np.random.default_rng(0)
+    shapes = {"A": (cells, cells), "B": (cells, 1), "C": (1, cells)}
+    params = {
+        name: rng.normal(size=shape) / cells**0.5 for name, shape in shapes.items()
+    }
+    return _Case(step, params, *rng.standard_normal((2, 300, 120, 1)), 12)
+
+
 @jax.jit
 def _plain_solve(loss: Any, params: Any) -> jax.Array:
     """RM as one would write it: a scan over steps, with the probes under vmap."""
@@ -93,6 +105,7 @@ def run() -> str:
         _row("friction chain", friction),
         _row("RNN", rnn),
         _row("RNN, float32", _rnn(np.float32)),
+        _row("tanh network", _tanh_network()),
     ]
 
     def lengths(short: _Case, long: _Case) -> tuple[Any, Any, Any]:

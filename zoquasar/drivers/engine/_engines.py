@@ -28,6 +28,7 @@ from zoquasar.oracle import on_cpu
 _MAX_JOINED_SIZE = 2**13
 _DRAWING = 50  # the work of a batch, for each entry, up to which fusing still pays
 _ENTRIES_IN_A_STEP = 10_000  # a step on NumPy takes twice as long with so many
+_FEW_LEAVES = 20  # of the parameters: so many more make compiling that much longer
 _LONG_SEARCH = 10_000  # evaluations
 _RECORDED_AT_ONCE = 2**18  # numbers, in a stretch
 
@@ -71,6 +72,7 @@ class Engines:
         elif not uncompilable and work < 10 * DEAR_BATCH:
             # Compiled apart from the objective, the method gains far less.
             steps = task.method_type.numpy_steps * (1 if self.fuses else 4)
+            steps *= 1 + len(jax.tree.leaves(task.start)) // _FEW_LEAVES
             entries = size * largest + _pytree.size(start.state)
             self._numpy_steps = math.ceil(steps / (1 + entries / _ENTRIES_IN_A_STEP))
 

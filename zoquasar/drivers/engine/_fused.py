@@ -157,8 +157,14 @@ def _run(
     if fusion.record_length:
         shape = fusion.record_length + max(counts), fusion.inputs.record_width
         table = jnp.zeros(shape, step.space.dtype)
-    return jax.lax.while_loop(
-        is_due, body, _Loop(carry, step.status(carry), best, table)
+    loop = _Loop(carry, step.status(carry), best, table)
+    if step.inputs.task.method_type.on_vectors:
+        return jax.lax.while_loop(is_due, body, loop)
+    # RM's steps are so cheap that the upkeep of separate scalars would outweigh them.
+    return unpack(
+        jax.lax.while_loop(
+            lambda p: is_due(unpack(p)), lambda p: pack(body(unpack(p))), pack(loop)
+        )
     )
 
 

@@ -253,6 +253,9 @@ class Run:
         if at.counters.status != RUNNING and not at.num_inherited:
             return
         found = [at.journal[index] for index in range(count)]
+        if is_chunked := self._chunk_size < count:
+            # Points may be huge. Free all that can be before a second carry is made.
+            self.at = at = at._replace(best=self.best_so_far()[0], chunks={})
         with self.context():
             engines, carry = self._fitted()
             outputs, stepper = (
@@ -275,7 +278,7 @@ class Run:
         best, table, known = at.best, at.table, at.known
         if at.num_inherited and not (known or counters.trust_iterate):
             known = (self.point(0), found[0]) if np.isfinite(outputs[0]).all() else None
-        if winner >= 0:
+        if winner >= 0 and not is_chunked:
             best = Best(self.point(winner), found[winner].aux, at.counters.step)
         if table is not None:
             table = _record.appended(table, self._rows(engines, range(count)))
@@ -453,5 +456,8 @@ def _outputs(engines: Engines, found: Sequence[Evaluation | None]) -> np.ndarray
     width = max(engines.num_residuals, 1) + sum(engines.constraint_sizes)
     rows = [one and one.row for one in found]
     return np.array(
-        [row if getattr(row, "shape", ()) == (width,) else [np.nan] * width for row in rows]
+        [
+            row if getattr(row, "shape", ()) == (width,) else [np.nan] * width
+            for row in rows
+        ]
     )

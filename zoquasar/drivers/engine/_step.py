@@ -141,7 +141,9 @@ class Step:
         return xp.vmap(lambda i: self.space.to_user(request.point(i)))(indices)
 
     def read(self, outputs: Any) -> Reading:
-        return read_outputs(xp.asarray(outputs, self.space.dtype), self.inputs.num_residuals)
+        return read_outputs(
+            xp.asarray(outputs, self.space.dtype), self.inputs.num_residuals
+        )
 
     def tell(
         self, carry: Carry, request: Request, reading: Reading

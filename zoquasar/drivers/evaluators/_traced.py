@@ -24,10 +24,15 @@ from zoquasar.drivers.evaluators._cost import (
 )
 from zoquasar.drivers.evaluators._remote import portable, under
 from zoquasar.drivers.task._prepare import Prepared
+from zoquasar.oracle import on_cpu
 
 # In each turn of a loop, XLA would hand parts of an operation to threads that are busy
 # with other pieces. Its region analysis would save a copy too, but miscompiles diffrax.
-_FOR_LOOPS = (("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),)
+# It keeps to vectors of 256 bits, unless it is told that wider ones are welcome.
+_FOR_LOOPS = (
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    ("xla_cpu_prefer_vector_width", 512),
+)
 _LONG_ENOUGH = DEAR_BATCH / 10  # work for a point
 
 
@@ -44,7 +49,7 @@ class OnCores:
         self._prepared, self._objective = prepared, (objective := prepared.traced)
         self._work = work_of(objective.graph)
         is_rollout = self._work > _LONG_ENOUGH and has_loop(objective.graph.jaxpr)
-        options = _FOR_LOOPS if is_rollout else ()
+        options = _FOR_LOOPS if is_rollout and on_cpu() else ()
         self._one, self._many = (bind(f, objective, options) for f in (_one, _many))
         self._rows: dict[int, int] = {}  # in a piece, for each size of batch
         self._settings = portable(jax_settings())

@@ -163,7 +163,10 @@ def tally(
             index = xp.int32(values.argmin())
             lowest = values[index] if xp.is_numpy else values.min()
         wins = lowest < best_value
-        winner, best_value = _choose(wins, index, _NONE), _choose(wins, lowest, best_value)
+        winner, best_value = (
+            _choose(wins, index, _NONE),
+            _choose(wins, lowest, best_value),
+        )
     return Ledger(
         num_evals=ledger.num_evals + num_made,
         num_failed=ledger.num_failed + (num_made - num_finite),

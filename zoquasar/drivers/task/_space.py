@@ -254,7 +254,10 @@ def _packing(task: Task, dtype: Any) -> tuple[Callable[..., Any], Callable[..., 
             vector = xp.set_at(whole, (..., positions), vector)
         rows = vector.shape[:-1]
         return structure.unflatten(
-            [vector[..., at].reshape(rows + shape).astype(kind) for at, shape, kind in parts]
+            [
+                vector[..., at].reshape(rows + shape).astype(kind)
+                for at, shape, kind in parts
+            ]
         )
 
     return pack, unpack

@@ -140,6 +140,16 @@ def _is_placed(array: jax.Array) -> bool:
     )
 
 
+def _aligned_copy(array: Any, dtype: Any) -> np.ndarray:
+    """JAX shares the memory of an array that starts at a multiple of 64 bytes."""
+    if (size := array.size * dtype.itemsize) < 2**20:
+        return array.astype(dtype)
+    room = np.empty(size + 64, np.uint8)
+    copy = room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
+
+
 def _read_leaf(on_host: bool, path: Any, leaf: Any) -> Any:
     name = f"`x0{jax.tree_util.keystr(path)}`"
     stays = _checks.is_traced(leaf) or (
@@ -155,7 +165,7 @@ def _read_leaf(on_host: bool, path: Any, leaf: Any) -> Any:
         )
     dtype = _pytree.dtype_of(array if _pytree.is_float(array) else 0.0)
     with np.errstate(over="ignore"):
-        array = array.astype(dtype)
+        array = array.astype(dtype) if stays else _aligned_copy(array, dtype)
     readable = not _checks.is_traced(array) and getattr(
         array, "is_fully_addressable", True
     )
