@@ -4,13 +4,14 @@ The model is by the Sentence Transformers project, under the Apache 2.0 licence.
 """
 
 from collections.abc import Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from huggingface_hub import hf_hub_download
 from safetensors.numpy import load_file
-from tokenizers import CompiledTokenizer, Tokenizer
+from tokenizers import Tokenizer
 
 NAME = "sentence-transformers/all-MiniLM-L6-v2"
 NUM_LAYERS, NUM_HEADS, NUM_TOKENS, PADDING = 6, 12, 12, 0
@@ -18,14 +19,16 @@ NUM_LAYERS, NUM_HEADS, NUM_TOKENS, PADDING = 6, 12, 12, 0
 Weights = dict[str, jax.Array]
 
 
-def load() -> tuple[Weights, CompiledTokenizer]:
+def load() -> tuple[Weights, Any]:
     stored = load_file(hf_hub_download(NAME, "model.safetensors"))
-    tokenizer = Tokenizer.from_file(hf_hub_download(NAME, "tokenizer.json")).compile()
+    tokenizer = Tokenizer.from_file(hf_hub_download(NAME, "tokenizer.json"))
+    if hasattr(tokenizer, "compile"):  # from version 1.0 on
+        tokenizer = tokenizer.compile()
     floats = {name: w for name, w in stored.items() if w.dtype == np.float32}
     return jax.device_put(floats), tokenizer
 
 
-def tokenize(tokenizer: CompiledTokenizer, texts: Iterable[str]) -> np.ndarray:
+def tokenize(tokenizer: Any, texts: Iterable[str]) -> np.ndarray:
     """Each text, cut or padded to `NUM_TOKENS`."""
     rows = []
     for text in texts:
@@ -71,7 +74,7 @@ def embed(weights: Weights, tokens: jax.Array) -> jax.Array:
     return total / jnp.linalg.norm(total, axis=1, keepdims=True)
 
 
-def check(weights: Weights, tokenizer: CompiledTokenizer) -> None:
+def check(weights: Weights, tokenizer: Any) -> None:
     """Compare with the similarities in the Sentence Transformers quickstart."""
     texts = "The weather is lovely today.", "It's so sunny outside!"
     vectors = embed(weights, tokenize(tokenizer, [*texts, "He drove to the stadium."]))

@@ -87,14 +87,24 @@ def test_low_rank_probes_meet_in_products_with_a_shared_weight():
         (zq.methods.Adaptive(), 2000),
         (zq.methods.GaussNewton(), 6),
         (zq.methods.GaussNewton(), 2000),
+        (zq.methods.Global(), 6),
     ],
     ids=lambda value: value if isinstance(value, int) else type(value).__name__,
 )
-def test_methods(method, size):
+def test_methods(method, size, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
     def solve(x0):
         return zq.least_squares(residuals, x0, method=method, bounds=(-1, 1)).x
 
     assert not faults(for_cuda(solve, jnp.zeros(size, jnp.float32)))
+
+
+def test_constraints(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    ball = {"type": "ineq", "fun": lambda x: 1 - (x**2).sum()}
+    solve = lambda x0: zq.least_squares(residuals, x0, constraints=ball).x
+    assert not faults(for_cuda(solve, X0))
 
 
 def test_every_problem_is_listed():

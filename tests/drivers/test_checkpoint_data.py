@@ -12,6 +12,7 @@ import sys
 import threading
 import time
 import types
+import warnings
 
 import jax
 import numpy as np
@@ -224,6 +225,15 @@ def test_under_noise_only_what_noise_cannot_explain_is_refused(solve, seed):
         solve(noisy(9.0))
     with pytest.warns(UserWarning, match="noise"):
         assert solve(noisy(1.0), max_evals=250).num_evals >= first.num_evals
+
+
+def test_counts_that_agree_by_chance_do_not_prove_a_change(solve):
+    rng, method = np.random.default_rng(0), zq.methods.RM(1e-3, smoothing=0.5)
+    errors = lambda x: rng.binomial(7, 0.3) / 7
+    solve = functools.partial(solve, errors, method=method, max_steps=40)
+    first = solve()
+    with warnings.catch_warnings(action="ignore"):
+        assert all(solve().value == first.value for _ in range(20))
 
 
 @pytest.mark.parametrize("jit", [False, True])

@@ -123,3 +123,15 @@ def test_a_worker_killed_mid_run_costs_only_time(client, tmp_path):
 
     assert_same(solve(dies_once, executor=client.get_executor()), solve(bowl))
     assert marker.exists()
+
+
+def test_the_callers_settings_and_the_record_reach_across(client):
+    def precision(x):
+        import jax
+
+        return bowl(x) + jax.numpy.array(1 / 3).item()
+
+    for x64 in (True, False):
+        with jax.enable_x64(x64):
+            spread = solve(precision, executor=client.get_executor(), record=True)
+            assert_same(spread, solve(precision, record=True))

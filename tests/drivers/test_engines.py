@@ -91,6 +91,23 @@ def test_bounds_and_frozen_values_stay_exact_across_the_change_of_engine():
     assert np.min(calls, axis=0)[1] == 1e9 + 0.5
 
 
+@pytest.mark.parametrize("directions", ["gaussian", "orthogonal"])
+def test_many_small_leaves_take_the_steps_of_a_tree(directions, monkeypatch):
+    start = {f"p{i}": np.full(i % 3 + 1, 0.1 * i) for i in range(9)}
+    method = zq.methods.RM(
+        0.05, num_directions=2, smoothing=1e-3, directions=directions
+    )
+    options = {"bounds": (-0.2, 1), "mask": {"p4": False}, "scale": {"p2": 3.0}}
+    bowl = lambda p: sum(((leaf + 1) ** 2).sum() for leaf in p.values())
+    solve = functools.partial(zq.minimize, bowl, start, method=method, jit=False)
+    joined = solve(max_steps=9, **options)
+    monkeypatch.setattr(zq.methods.RM, "_ignores_leaves", False)
+    apart = solve(max_steps=9, **options)
+    jax.tree.map(
+        functools.partial(np.testing.assert_allclose, atol=1e-10), joined, apart
+    )
+
+
 def test_an_edited_objective_leaves_the_compiled_method_alone(compilations):
     options = {"method": zq.methods.RM(0.002), "max_steps": 300, "jit": False}
     zq.minimize(valley, X0, **options)

@@ -1,5 +1,8 @@
+import collections
+import decimal
 import functools
 import traceback
+import types
 
 import jax
 import jax.numpy as jnp
@@ -89,6 +92,47 @@ def test_an_exception_arrives_as_it_is_and_loses_nothing(error, tmp_path):
     assert_same((resumed.x, resumed.aux["x"]), (unbroken.x, unbroken.x))
     solve(flaky, X0, **options)
     assert len(values) == unbroken.num_evals + 2 * 2  # two checks at each resume
+
+
+class Tensor:
+    """As much of torch's as a solve meets."""
+
+    dtype, shape = "torch.float32", ()
+
+    def __init__(self, array):
+        self.detach = lambda: types.SimpleNamespace(cpu=lambda: self)
+        self.cpu, self.numpy = None, lambda: np.asarray(array)
+
+
+@pytest.mark.parametrize("wrap", [Tensor, decimal.Decimal, lambda value: [value]])
+def test_whatever_float_takes_is_a_value(wrap):
+    start = iter([("w", Tensor(X0))])  # as `named_parameters()` gives them
+    found = solve(lambda p: wrap(bowl(p["w"])), start, max_steps=3)
+    assert found.value == solve(bowl, X0, max_steps=3).value
+
+
+@pytest.mark.parametrize("kind", [dict, types.SimpleNamespace])
+def test_an_aux_that_is_filled_again_stays_the_best_points(kind):
+    aux = kind()
+    fields = lambda aux: aux if kind is dict else vars(aux)
+
+    def reusing(x):
+        fields(aux)["value"] = bowl(x)
+        return bowl(x), aux
+
+    result = solve(reusing, X0, max_steps=3, has_aux=True, method=zq.methods.RM(9.0))
+    assert fields(result.aux)["value"] == result.value < fields(aux)["value"]
+
+
+def test_a_bare_nan_is_a_failure_under_has_aux():
+    run = zq.AskTell(X0, BATCHED, has_aux=True)
+    run.tell([(bowl(x), "ok") for x in run.ask()[:-1]] + [np.nan])
+    assert (run.result.num_failed, run.result.aux) == (1, "ok")
+
+
+def test_a_numpy_loss_under_jit_names_the_cure():
+    with pytest.raises(TypeError, match=r"`loss`.*jit=False"):
+        zq.least_squares(lambda x: x - 1, X0, loss=lambda z: np.log1p(z))
 
 
 def test_a_vectorized_objective_gets_whole_batches():
@@ -251,3 +295,22 @@ class TestScipy:
             self.minimize(bounds=[(0, 1)] * 2)
         with pytest.warns(scipy.optimize.OptimizeWarning, match="maxfun"):
             self.minimize(options={"maxfun": 3, "method": BATCHED, "maxiter": 1})
+
+    @pytest.mark.parametrize("collect", [list, np.array, iter])
+    def test_takes_the_odd_forms_that_slsqp_takes(self, collect):
+        args = collections.namedtuple("Args", "a b")(1.0, 2.0)
+        limit = {"type": "ineq", "fun": lambda x, c, d: c - d * x[0]}
+        limit["args"] = np.array([1.0, 4.0])
+        bounds = [(np.zeros(1), np.ones(1)), (None, np.array([1.5]))]
+
+        def solved(method):
+            return scipy.optimize.minimize(
+                lambda x, a, b=9: [(x[0] - a) ** 2 + (x[1] - b / 2) ** 2],
+                [0, 0],
+                args,
+                method,
+                bounds=bounds,
+                constraints=collect([limit]),
+            ).x
+
+        np.testing.assert_allclose(solved(zq.scipy_method), solved("SLSQP"), atol=1e-4)

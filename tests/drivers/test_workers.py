@@ -15,6 +15,7 @@ import psutil
 import pytest
 
 import zoquasar as zq
+from zoquasar.drivers.evaluators import _spread, _workers
 
 solve = functools.partial(
     zq.minimize,
@@ -216,3 +217,40 @@ def test_nothing_outlives_a_solve_that_is_ended_from_outside(tmp_path, ending):
             wait_until(lambda: not alive(folder))
         finally:
             process.kill()
+
+
+def test_running_out_of_time_before_any_answer_is_no_failure(monkeypatch):
+    monkeypatch.setattr(_spread, "_LEAST_PATIENCE", 0.2)
+    result = solve(lambda x: time.sleep(60), workers=1, max_seconds=0.1)
+    assert (result.status, result.num_failed) == (zq.Status.MAX_SECONDS, 0)
+
+
+@posix_only
+def test_what_a_worker_has_buffered_is_written(tmp_path, capfd):
+    kept, log = [], tmp_path / "log"
+
+    def logging(x):
+        import atexit
+        import ctypes
+
+        if not kept:
+            kept.append(log.open("w"))
+            atexit.register((tmp_path / "ended").touch)
+        kept[0].write("call\n")
+        ctypes.CDLL(None).printf(b"from C\n")
+        return x @ x
+
+    result = solve(logging, workers=1, record=True)
+    assert len(log.read_text().split()) == len(result.evaluations) == result.num_evals
+    assert capfd.readouterr().out.count("from C") == result.num_evals
+    assert (tmp_path / "ended").exists()
+
+
+def test_the_timeout_covers_a_worker_that_hangs_while_it_loads(monkeypatch):
+    class Hangs:
+        def __reduce__(self):
+            return time.sleep, (600,)
+
+    monkeypatch.setattr(_workers, "_SECONDS_TO_LOAD", (0.1, 0.2))
+    with pytest.raises(RuntimeError, match=r"`timeout`.*while loading"):
+        solve(lambda x, _: x @ x, args=(Hangs(),), workers=1, timeout=0.2)

@@ -13,7 +13,7 @@ from zoquasar._status import Status
 from zoquasar.drivers._minimize import minimize
 from zoquasar.drivers.report._result import Result
 from zoquasar.drivers.task._bounds import read_bounds
-from zoquasar.drivers.task._prepare import method_context
+from zoquasar.drivers.task._prepare import as_list, method_context
 
 _SCIPY_NAMES = {"maxfev": "max_evals", "maxiter": "max_steps", "disp": "progress"}
 
@@ -79,6 +79,8 @@ def scipy_method(
         else:
             callback(np.array(result.x))
 
+    # SciPy unpacks any sequence of arguments, where `minimize` unpacks a plain tuple.
+    args, constraints = tuple(args), [*map(_with_tuple_of_args, as_list(constraints))]
     bounds = _as_limits(bounds, len(x0))
     with method_context(on_host=True):
         limits = read_bounds("bounds", bounds, np.asarray(x0, float))
@@ -111,15 +113,22 @@ def _parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]
         return {}
 
 
+def _with_tuple_of_args(constraint: Any) -> Any:
+    if isinstance(constraint, Mapping) and np.iterable(constraint.get("args")):
+        return {**constraint, "args": tuple(constraint["args"])}
+    return constraint
+
+
 def _as_limits(bounds: Any, size: int) -> Any:
     if bounds is None or hasattr(bounds, "lb"):
         return bounds
-    pairs = list(bounds)
-    if len(pairs) not in (1, size) or any(np.shape(pair) != (2,) for pair in pairs):
+    pairs = [list(pair) if np.iterable(pair) else [] for pair in bounds]
+    is_pair = [len(pair) == 2 and all(np.size(x) == 1 for x in pair) for pair in pairs]
+    if len(pairs) not in (1, size) or not all(is_pair):
         raise ValueError(
             f"`bounds` must hold one (min, max) pair for each of the {size} entries, "
             f"but got {bounds!r:.80}."
         )
-    lower = [-np.inf if low is None else low for low, _ in pairs]
-    upper = [np.inf if high is None else high for _, high in pairs]
+    lower = [-np.inf if low is None else np.ravel(low)[0] for low, _ in pairs]
+    upper = [np.inf if high is None else np.ravel(high)[0] for _, high in pairs]
     return np.array(lower, float), np.array(upper, float)

@@ -1,9 +1,9 @@
 """Saving a run, and continuing one from its file."""
 
 import copy
-import time
 from collections.abc import Sequence
 from pathlib import Path
+from time import monotonic
 
 from zoquasar import _checks
 from zoquasar._status import Status
@@ -25,21 +25,19 @@ class Checkpoint:
 
     def __init__(self, path: Path, run: Run) -> None:
         self._path, self._run, self._identity = path, run, Identity(run.prepared)
-        self._saved_at, self._saved_evals, self._num_saves = 0.0, 0, 0
+        self._next_save, self._saved_evals, self._num_saves = 0.0, 0, 0
 
     def save(self, asked: Sequence[int] = (), rereads: bool = True) -> None:
         if rereads:
             self._identity.drop_what_changed()
         content = _content.content_of(self._run, list(asked)) | self._identity.content()
         _file.write(self._path, self._identity.digests, content)
-        self._saved_at, self._saved_evals = time.monotonic(), self._run.num_evals
+        size = 0 if content["record"] is None else content["record"].nbytes
+        interval = max(SAVE_INTERVAL, size / _RECORD_BYTES_A_SECOND)
+        self._next_save, self._saved_evals = monotonic() + interval, self._run.num_evals
 
     def save_if_due(self) -> None:
-        table, waited = self._run.at.table, time.monotonic() - self._saved_at
-        interval = 0 if table is None else table.nbytes / _RECORD_BYTES_A_SECOND
-        if self._run.num_evals != self._saved_evals and waited >= max(
-            SAVE_INTERVAL, interval
-        ):
+        if self._run.num_evals != self._saved_evals and monotonic() >= self._next_save:
             self._num_saves += 1
             # The data may be large, so it is read again at saves 1, 2, 4 and so on.
             self.save(rereads=self._num_saves.bit_count() == 1)

@@ -4,6 +4,7 @@ Nothing about a Python function tells whether its code or data has changed, but 
 values do. This makes two calls at most, which are not counted.
 """
 
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ _ROUNDINGS = 16
 # 1000 once in 1600 times.
 _SPREADS, _DIFFERENCES = 20, 1000
 _RECENT_ROWS = 16
+_MOST_TRIALS = 10_000  # behind a rate
 
 
 class _Stored(NamedTuple):
@@ -58,6 +60,7 @@ class Recheck:
         self._is_noisy = bool(state.progress.trust_iterate) and not has_other_reason
         self._tolerances = ledger.standard and ledger.standard.tolerances
         numbers = _joined(ledger.best_value, ledger.best_constraints)
+        self._best_value = min(float(numbers[0]), 2.0**60)
         best = _Stored("the best point", *found, numbers)
         numbers = _joined(ledger.start_value, ledger.start_constraints)
         self._start = start = _Stored("the start", task.start, None, 0, numbers)
@@ -73,17 +76,16 @@ class Recheck:
             self._evaluation(start)  # to see whether an outage is over
 
     def _compare(self, point: _Stored, other: _Stored | None = None) -> None:
-        values, noise = [self._numbers(point)], np.zeros(len(point.numbers))
+        values = [self._numbers(point)]
         if self._agree(point, values[0]):
             if other is None or self._agree(other, now := self._numbers(other)):
                 return
             point, values = other, [now]
-            noise += np.inf if self._is_noisy else 0
         else:
             values.append(self._numbers(point))
             if self._agree(point, values[1]):
                 return
-            noise = self._noise(np.abs(values[0] - values[1]))
+        noise = self._noise(point, np.abs(values[0] - values[-1]))
 
         gaps = np.fmin.reduce(np.abs(np.array(values) - point.numbers))
         names = ["objective's data or code"]
@@ -122,20 +124,21 @@ class Recheck:
             rounding[1:] += self._tolerances + eps**0.5 * sizes[1:]
         return rounding
 
-    def _noise(self, differences: np.ndarray) -> np.ndarray:
-        """The gaps that noise could explain, given two values' differences."""
-        noise = _DIFFERENCES * differences
-        if self._is_noisy or differences[0] > 0:
-            history = self._run.result().history
-            with np.errstate(all="ignore"):
-                above = (history.value - history.best_value)[1:][-_RECENT_ROWS:]
-            # Values that lie above the best, step after step, show the noise.
-            if (
-                len(above := above[np.isfinite(above) & (above > 0)])
-                >= _RECENT_ROWS // 2
-            ):
+    def _noise(self, point: _Stored, differences: np.ndarray) -> np.ndarray:
+        """The gaps that noise could explain, given two values' differences or zeros."""
+        noise, history = _DIFFERENCES * differences, self._run.result().history
+        with np.errstate(all="ignore"):
+            above = (history.value - history.best_value)[1:][-_RECENT_ROWS:]
+        # Values that lie above the best, step after step, show the noise.
+        above = above[np.isfinite(above) & (above > 0)]
+        has_spread = len(above) >= _RECENT_ROWS // 2
+        # Under noise, two counts or error rates may well agree by chance.
+        value = self._best_value
+        is_count = float(Fraction(value).limit_denominator(_MOST_TRIALS)) == value
+        if self._is_noisy or differences[0] > 0 or (is_count and has_spread):
+            if has_spread and point is not self._start:
                 noise[0] = _SPREADS * max(np.sqrt(np.mean(above**2)), differences[0])
-            noise[0] = noise[0] or np.inf  # two values may agree by chance
+            noise[0] = noise[0] or np.inf
         return noise
 
     def _evaluation(self, point: _Stored) -> Evaluation:

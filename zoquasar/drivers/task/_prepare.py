@@ -2,7 +2,7 @@
 
 import contextlib
 import numbers
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -132,10 +132,20 @@ def prepare(
     )
 
 
+def as_list(constraints: Any) -> list[Any]:
+    """From None, one constraint, or any collection or generator of them."""
+    is_several = isinstance(constraints, Iterable) and not isinstance(
+        constraints, Mapping | str
+    )
+    return (
+        [*constraints] if is_several else [] if constraints is None else [constraints]
+    )
+
+
 def _read_constraints(
     given: Any, task: Task, objective: Objective
 ) -> "Constraints | None":
-    if given is None or (isinstance(given, list | tuple) and not given):
+    if not (given := as_list(given)):
         return None
     from zoquasar.drivers.task._constraints import Constraints
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from zoquasar._programs import bind
-from zoquasar._tracing import Traced, trace
+from zoquasar._tracing import Graph, Traced, trace
 
 Flat = Callable[..., jax.Array]
 
@@ -20,19 +20,26 @@ def call_in_turns(function: Callable[[], jax.Array]) -> jax.Array:
     products. A batch of them gets neither. Derivatives see an ordinary `vmap`.
     """
     # Custom rules must be handed every traced value, and a user's step may hide some.
-    # Through `bind` the same computation gets the same rule, and so the same programs.
-    return bind(_tuned, trace(function))()
-
-
-def _tuned(traced: Traced) -> jax.Array:
+    traced = trace(function)
     graph = traced.graph
 
-    def plain(*values: Any) -> jax.Array:
-        return Traced(graph, list(values))()
+    # Through `bind` the same computation gets the same batching rule, and so the same
+    # programs. The derivative stays outside, since the step's own rules may change.
+    @jax.custom_jvp
+    def tuned(*values: Any) -> jax.Array:
+        return bind(_in_turns, Traced(graph, list(values)))()
 
-    tuned = jax.custom_jvp(_with_turns(plain))
-    tuned.defjvp(functools.partial(jax.jvp, plain))
+    tuned.defjvp(functools.partial(jax.jvp, functools.partial(_plain, graph)))
     return tuned(*traced.data)
+
+
+def _plain(graph: Graph, *values: Any) -> jax.Array:
+    return Traced(graph, list(values))()
+
+
+def _in_turns(traced: Traced) -> jax.Array:
+    graph = traced.graph
+    return _with_turns(lambda *values: _plain(graph, *values))(*traced.data)
 
 
 def _with_turns(plain: Flat) -> Flat:
