@@ -12,7 +12,7 @@ from zoquasar.drivers.evaluators._batch import Evaluation, Evaluator, batch_of
 from zoquasar.drivers.evaluators._choice import EvaluationOptions, evaluator
 from zoquasar.drivers.report._failures import Failures, with_more
 from zoquasar.drivers.task._objective import Objective
-from zoquasar.drivers.task._prepare import Prepared, prepare
+from zoquasar.drivers.task._prepare import PreparedCall, prepare
 from zoquasar.methods import GaussNewton
 from zoquasar.oracle import wants_key
 
@@ -22,7 +22,7 @@ _BUDGET = ("max_evals", "max_steps", "target")
 
 @dataclasses.dataclass
 class Sampler:
-    prepared: Prepared
+    prepared: PreparedCall
     evaluate: Evaluator
     num_evals: int = 0
     num_failed: int = 0

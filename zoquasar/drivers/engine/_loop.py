@@ -17,7 +17,7 @@ from zoquasar.drivers.report._history import num_rows
 from zoquasar.drivers.report._record import within_limit
 from zoquasar.drivers.report._result import Result, tidied
 from zoquasar.drivers.report._stopping import MAX_COUNT
-from zoquasar.drivers.task._prepare import Prepared
+from zoquasar.drivers.task._prepare import PreparedCall
 from zoquasar.oracle import on_cpu
 
 _STRETCH_SECONDS = 0.1
@@ -25,7 +25,7 @@ _MAX_GROWTH = 64
 
 
 def solve(
-    prepared: Prepared, how: EvaluationOptions, supervisor: Supervisor, record: bool
+    prepared: PreparedCall, how: EvaluationOptions, supervisor: Supervisor, record: bool
 ) -> Result:
     task, traced = prepared.task, prepared.traced
     if traced is not None and (
@@ -74,7 +74,9 @@ def _timed_stretch(run: Run, length: int, supervisor: Supervisor) -> int:
     return max(int((run.num_evals - before) * growth), 1)
 
 
-def _in_one_piece(prepared: Prepared, supervisor: Supervisor, record: bool) -> Result:
+def _in_one_piece(
+    prepared: PreparedCall, supervisor: Supervisor, record: bool
+) -> Result:
     if supervisor.host_keywords:
         raise ValueError(
             f"`{supervisor.host_keywords[0]}` needs Python between steps, so it cannot "

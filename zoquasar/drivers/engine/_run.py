@@ -33,7 +33,7 @@ from zoquasar.drivers.report._stopping import (
     read_outputs,
     tally,
 )
-from zoquasar.drivers.task._prepare import Prepared, method_context
+from zoquasar.drivers.task._prepare import PreparedCall, method_context
 from zoquasar.drivers.task._space import EntryNames, log_scale_advice
 
 
@@ -62,7 +62,7 @@ class Snapshot(NamedTuple):
 
 
 class Run:
-    def __init__(self, prepared: Prepared, record: bool = False) -> None:
+    def __init__(self, prepared: PreparedCall, record: bool = False) -> None:
         self.prepared, self._halted, self._culprit = prepared, RUNNING, ""
         self._structure: Any = jax.tree.structure(prepared.task.start)
         self.skips_closing = False

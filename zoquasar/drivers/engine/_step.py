@@ -20,7 +20,7 @@ from zoquasar.drivers.report._stopping import (
     tally,
     verdict,
 )
-from zoquasar.drivers.task._prepare import Prepared
+from zoquasar.drivers.task._prepare import PreparedCall
 from zoquasar.drivers.task._space import make_space
 from zoquasar.drivers.task._task import Task
 from zoquasar.methods._protocol import Request, Space, State
@@ -58,7 +58,7 @@ class StepInputs(NamedTuple):
     shapes: RequestShapes | None = None  # once they are known
 
     @classmethod
-    def of(cls, prepared: Prepared) -> "StepInputs":
+    def of(cls, prepared: PreparedCall) -> "StepInputs":
         sizes = prepared.dtype, prepared.num_residuals, prepared.layout
         return cls(prepared.task, prepared.budget, *sizes)
 

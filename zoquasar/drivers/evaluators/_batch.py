@@ -10,7 +10,7 @@ from zoquasar._pytree import Tree
 from zoquasar.drivers.evaluators._remote import Catch, Outcome
 from zoquasar.drivers.report._failures import Failure
 from zoquasar.drivers.task._objective import read_on_host
-from zoquasar.drivers.task._prepare import Prepared
+from zoquasar.drivers.task._prepare import PreparedCall
 from zoquasar.oracle import objective_key
 
 CLOSING = -1  # the index of the last iterate, when it is evaluated after the end
@@ -61,13 +61,13 @@ def batch_of(
     return Batch([*range(len(points))], copy, stack, step, receive, carry_on)
 
 
-def key_keywords(prepared: Prepared, step: int) -> dict[str, Any]:
+def key_keywords(prepared: PreparedCall, step: int) -> dict[str, Any]:
     task = prepared.task
     return {"key": objective_key(task.key, step)} if task.keyed else {}
 
 
 def deliver(
-    prepared: Prepared, catch: Catch, batch: Batch, index: int, outcome: Outcome
+    prepared: PreparedCall, catch: Catch, batch: Batch, index: int, outcome: Outcome
 ) -> None:
     """Read the outcome of a call on the host, add the constraints, and hand it on."""
     kind, content = outcome
@@ -80,7 +80,10 @@ def deliver(
 
 
 def with_constraints(
-    prepared: Prepared, catch: Catch, found: Evaluation, copy_of_x: Callable[[], Tree]
+    prepared: PreparedCall,
+    catch: Catch,
+    found: Evaluation,
+    copy_of_x: Callable[[], Tree],
 ) -> Evaluation:
     from zoquasar.drivers.task._constraints import host_values  # few solves need it
 

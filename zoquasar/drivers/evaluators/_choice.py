@@ -12,7 +12,7 @@ from zoquasar.drivers.evaluators import _python, _traced
 from zoquasar.drivers.evaluators._batch import Evaluator
 from zoquasar.drivers.evaluators._remote import portable
 from zoquasar.drivers.task._objective import Objective
-from zoquasar.drivers.task._prepare import Prepared
+from zoquasar.drivers.task._prepare import PreparedCall
 
 if TYPE_CHECKING:
     from zoquasar.drivers.evaluators._spread import Pool
@@ -105,7 +105,7 @@ def _read_catch(catch: Any) -> tuple[type[BaseException], ...]:
 
 
 @contextlib.contextmanager
-def evaluator(prepared: Prepared, how: EvaluationOptions) -> Iterator[Evaluator]:
+def evaluator(prepared: PreparedCall, how: EvaluationOptions) -> Iterator[Evaluator]:
     if prepared.traced is not None:
         with contextlib.closing(_traced.OnCores(prepared)) as on_cores:
             yield on_cores

@@ -9,11 +9,11 @@ import numpy as np
 from zoquasar._pytree import detached
 from zoquasar.drivers.evaluators._batch import Batch, deliver, key_keywords
 from zoquasar.drivers.evaluators._remote import Catch, describe_exception
-from zoquasar.drivers.task._prepare import Prepared
+from zoquasar.drivers.task._prepare import PreparedCall
 from zoquasar.oracle import describe, split_aux
 
 
-def in_turn(prepared: Prepared, catch: Catch, batch: Batch) -> None:
+def in_turn(prepared: PreparedCall, catch: Catch, batch: Batch) -> None:
     function, args, _ = prepared.objective
     keywords = key_keywords(prepared, batch.step)
     for index in batch.indices:
@@ -27,7 +27,7 @@ def in_turn(prepared: Prepared, catch: Catch, batch: Batch) -> None:
             return
 
 
-def together(prepared: Prepared, catch: Catch, batch: Batch) -> None:
+def together(prepared: PreparedCall, catch: Catch, batch: Batch) -> None:
     (function, args, form), indices = prepared.objective, batch.indices
     points, keywords = batch.points(indices), key_keywords(prepared, batch.step)
     try:

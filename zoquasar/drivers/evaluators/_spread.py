@@ -9,7 +9,7 @@ from typing import Any, Protocol
 from zoquasar._pytree import Tree
 from zoquasar.drivers.evaluators._batch import CLOSING, Batch, deliver, key_keywords
 from zoquasar.drivers.evaluators._remote import Catch, Outcome
-from zoquasar.drivers.task._prepare import Prepared
+from zoquasar.drivers.task._prepare import PreparedCall
 
 # Once a solve is stopping, the calls under way are taken to be hung if nothing comes
 # back for this long, or for twice the longest wait that has ended in a value.
@@ -32,7 +32,7 @@ class Pool(Protocol):
 
 
 class Spread:
-    def __init__(self, pool: Pool, prepared: Prepared, catch: Catch) -> None:
+    def __init__(self, pool: Pool, prepared: PreparedCall, catch: Catch) -> None:
         self._setting, self._longest_wait = (pool, prepared, catch), 0.0
 
     def __call__(self, batch: Batch) -> None:
@@ -70,7 +70,7 @@ class _Calls:
     """Those of one batch."""
 
     def __init__(
-        self, pool: Pool, prepared: Prepared, catch: Catch, batch: Batch
+        self, pool: Pool, prepared: PreparedCall, catch: Catch, batch: Batch
     ) -> None:
         self._pool, self._point, self._crowded = (
             pool,

@@ -23,7 +23,7 @@ from zoquasar.drivers.evaluators._cost import (
     work_of,
 )
 from zoquasar.drivers.evaluators._remote import portable, under
-from zoquasar.drivers.task._prepare import Prepared
+from zoquasar.drivers.task._prepare import PreparedCall
 from zoquasar.oracle import on_cpu
 
 # In each turn of a loop, XLA would hand parts of an operation to threads that are busy
@@ -44,7 +44,7 @@ def num_cores() -> int:
 
 
 class OnCores:
-    def __init__(self, prepared: Prepared) -> None:
+    def __init__(self, prepared: PreparedCall) -> None:
         assert prepared.traced is not None
         self._prepared, self._objective = prepared, (objective := prepared.traced)
         self._work = work_of(objective.graph)

@@ -130,6 +130,8 @@ def tally(
         num_feasible: How many leading points may become the result.
         num_made: How many evaluations were made, if not all.
     """
+    worked: Any
+    num_finite: Any
     finite, values, _, constraints = reading
     first, is_first = values[0], ledger.num_evals == 0
     num_made = len(values) if num_made is None else num_made

@@ -19,7 +19,7 @@ from zoquasar._tracing import as_pytree
 from zoquasar.drivers.storage._file import VERSION, MisfitError
 from zoquasar.drivers.task._losses import soften
 from zoquasar.drivers.task._objective import Form
-from zoquasar.drivers.task._prepare import Prepared, method_context
+from zoquasar.drivers.task._prepare import PreparedCall, method_context
 from zoquasar.oracle import as_count
 
 _NO_EFFECT_ON_ITERATES = ("chunk_size", "mesh")
@@ -29,7 +29,7 @@ _ROUNDINGS = 100  # by which another machine's values may differ
 
 
 class Identity:
-    def __init__(self, prepared: Prepared) -> None:
+    def __init__(self, prepared: PreparedCall) -> None:
         self._prepared = prepared
         self.digests = _settings(prepared) | _data(prepared)
         self.knows_start_value = True  # False once a changed problem has been forced on
@@ -70,7 +70,7 @@ class Identity:
         self.knows_start_value = stored["knows_start_value"]
 
 
-def _settings(prepared: Prepared) -> dict[str, str]:
+def _settings(prepared: PreparedCall) -> dict[str, str]:
     """A word or a digest for each part. Checkpoints store these: never change one."""
     task, objective = prepared.given, prepared.objective
     constraints = prepared.constraints.each if prepared.constraints else ()
@@ -108,7 +108,7 @@ def _treatment(form: Form) -> dict[str, str]:
     }
 
 
-def _data(prepared: Prepared) -> dict[str, str]:
+def _data(prepared: PreparedCall) -> dict[str, str]:
     """The numbers and arrays among the leaves of the objective and of its arguments."""
     function, args, _ = prepared.objective
     leaves = jax.tree.leaves(as_pytree(function))
@@ -119,7 +119,7 @@ def _data(prepared: Prepared) -> dict[str, str]:
 
 
 def _of_older_file(
-    prepared: Prepared, own: dict[str, str], digests: dict[str, str], stored: Any
+    prepared: PreparedCall, own: dict[str, str], digests: dict[str, str], stored: Any
 ) -> tuple[dict[str, str], dict[str, str]]:
     """It had one digest of all `args`, and none of what its release did not know."""
     defaults = {"constraints": _digest([]), **_treatment(Form(False, False, False))}
@@ -130,7 +130,7 @@ def _of_older_file(
     return own | {"args": _digest(prepared.objective.args)}, digests
 
 
-def _probes(prepared: Prepared) -> dict[str, np.ndarray]:
+def _probes(prepared: PreparedCall) -> dict[str, np.ndarray]:
     """For each function but the objective and constraints, a row for each input."""
     task, form, dtype = prepared.task, prepared.objective.form, prepared.dtype
     probes: dict[str, np.ndarray] = {}

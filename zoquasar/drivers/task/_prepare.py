@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 _SCHEDULES = ("learning_rate", "max_learning_rate", "smoothing")
 
 
-class Prepared(NamedTuple):
+class PreparedCall(NamedTuple):
     task: Task  # with the user's functions traced, as far as they can be
     given: Task  # with them as they came
     budget: Budget
@@ -85,7 +85,7 @@ def prepare(
     max_seconds: Any = None,
     constraints: Any = (),
     **task_keywords: Any,
-) -> Prepared:
+) -> PreparedCall:
     open_ended = max_evals is None and max_steps is None and max_seconds is None
     x0 = jax.tree.map(_pytree.detached, dict(x0) if isinstance(x0, Iterator) else x0)
     with method_context(on_host):
@@ -117,7 +117,7 @@ def prepare(
         for name in settings.keys() & examples.keys():
             settings[name] = _traced(settings[name], on_host, *examples[name])
     leaves = jax.tree.leaves(x0, is_leaf=_pytree.is_number_list)
-    return Prepared(
+    return PreparedCall(
         task=task._replace(settings=settings),
         given=given._replace(start=task.start),
         budget=budget,
