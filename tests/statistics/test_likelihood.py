@@ -116,6 +116,8 @@ def test_undetermined_parameters_spare_the_others(join, miss):
 
 def test_mistakes_are_named():
     assert "likelihood=True" in str(zq.uncertainty(normal, [0, 1], jit=False))
+    terms = lambda p: 1 + (DATA - p[0]) ** 2 / 2
+    assert "likelihood=True" in str(zq.uncertainty(terms, [0], jit=False))
     assert "not at the minimum" in str(errors(normal, [0.3, 1]))
     assert "negated" in str(errors(lambda p: -normal(p), [0, 1]))
     with pytest.raises(ValueError, match=r"one number.*50"):

@@ -336,6 +336,12 @@ def test_too_few_inliers_name_f_scale(loss, f_scale):
     assert re.search("too few inliers.*`f_scale`", str(found))
 
 
+def test_mild_outliers_that_draw_the_fit_are_remarked_on():
+    y = decay(X, T) + NOISE + 0.35 * np.isin(np.arange(40), [0, 2, 4, 6])
+    found = fitted(lambda p: decay(p, T) - y, loss="cauchy", f_scale=0.1)
+    assert re.search("Warning.*`f_scale`", str(found))
+
+
 def test_noise_that_is_largest_where_it_matters_is_remarked_on():
     y = decay(X, T) + NOISE * np.where(T < 0.5, 30, 1)
     assert "largest where they matter" in str(fitted(lambda p: decay(p, T) - y))

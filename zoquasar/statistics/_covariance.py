@@ -38,7 +38,7 @@ class Samples(NamedTuple):
     unit_noise: Array  # the size of `noise` if the residuals are standard normal
     dispersion: Array  # var(ψ') / mean(ψ')², for Huber's small-sample correction
     num_within: Array  # samples within `f_scale`
-    standardised: Array  # the inliers' residuals, over a robust estimate of their size
+    standardised: Array  # residuals over their typical size; 0 for gross outliers
 
 
 def loss_weights(residuals: Array, loss: Loss, f_scale: Any, xp: Any = np) -> Array:
@@ -71,6 +71,8 @@ def weigh_samples(
 
     outliers = present & (sizes > xp.maximum(_OUTLYING * typical, f_scale))
     inliers = present & ~outliers
+    # A cluster of mild outliers can draw the fit, and make good samples look as bad.
+    doubtful = inliers | (outliers & (sizes < 3 * _OUTLYING * typical))
 
     def mean(values: Array) -> Array:
         return xp.where(inliers, values, 0).sum() / xp.maximum(inliers.sum(), 1)
@@ -92,7 +94,7 @@ def weigh_samples(
         unit_noise=xp.sqrt((density * normal**2).sum() / unit_curvature),
         dispersion=xp.where(curvature > _FLAT, dispersion, 1e30),
         num_within=(present & (sizes <= f_scale)).sum(),
-        standardised=inliers * standardised,
+        standardised=doubtful * xp.clip(standardised, -_OUTLYING, _OUTLYING),
     )
 
 
@@ -227,11 +229,12 @@ def is_uneven(
     spread = found.spread
     rows = spread / xp.maximum(xp.abs(spread).max(axis=1, keepdims=True), 1e-30)
     shares = (jacobian @ spread @ rows.T) ** 2
-    shares *= samples.inliers[:, None]
+    counted = samples.standardised != 0
+    shares *= counted[:, None]
     shares /= xp.maximum(shares.sum(axis=0), 1e-30)
     ratios = samples.standardised**2 @ shares
     freedom = 1 / xp.maximum(xp.einsum("ij,ij->j", shares, shares), 1e-30)
-    usual = (samples.standardised**2).sum() / xp.maximum(samples.inliers.sum(), 1)
+    usual = (samples.standardised**2).sum() / xp.maximum(counted.sum(), 1)
     return xp.any(ratios > xp.maximum(chi_square_limit(freedom), 2 * usual))
 
 

@@ -202,7 +202,7 @@ def _of_residuals(
     notes = [binding.note]
     if loss != "linear":
         notes += outlier_notes([samples], [rank], spread)
-    if spare < 1 and not absolute:
+    if (spare < 1 or len(base) == 1) and not absolute:
         return spread, [
             *notes,
             "No residual is left over to show the noise. Measure more, or divide the "
@@ -225,9 +225,11 @@ def _of_residuals(
     at_minimum, exact = judge_minimum(
         unknowns, jacobian, samples.scores, found, scatter, eps
     )
-    if not at_minimum or (len(base) == 1 and rank < len(unknowns.x)):
-        one_signed = np.all(base >= 0) or len(base) == 1
-        notes += [OFF_MINIMUM * (not at_minimum), _LIKELIHOOD * bool(one_signed)]
+    # Residuals take both signs; the terms of a likelihood often do not.
+    if (len(base) == 1 and rank < len(unknowns.x)) or (len(base) > 10 and np.all(base > 0) and not exact):
+        notes.append(_LIKELIHOOD)
+    if not at_minimum:
+        notes.append(OFF_MINIMUM)
     elif not exact and count is None:
         notes.append(uneven_note(samples, jacobian, found, loss))
     return spread, notes
