@@ -226,7 +226,9 @@ def _of_residuals(
         unknowns, jacobian, samples.scores, found, scatter, eps
     )
     # Residuals take both signs; the terms of a likelihood often do not.
-    if (len(base) == 1 and rank < len(unknowns.x)) or (len(base) > 10 and np.all(base > 0) and not exact):
+    if (len(base) == 1 and rank < len(unknowns.x)) or (
+        len(base) > 10 and np.all(base > 0) and not exact
+    ):
         notes.append(_LIKELIHOOD)
     if not at_minimum:
         notes.append(OFF_MINIMUM)

@@ -256,9 +256,7 @@ def _measure(
     if solved.loss != "linear":
         notes += outlier_notes(list(parts.values()), shares, spread)
         if at_minimum and not exact:
-            whole = parts[outputs[0]]._replace(
-                standardised=joined("standardised")
-            )
+            whole = parts[outputs[0]]._replace(standardised=joined("standardised"))
             notes.append(uneven_note(whole, jacobian, found, solved.loss))
     return report(spread, calls.num_evals, notes, "params")
 
