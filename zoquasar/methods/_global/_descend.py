@@ -21,6 +21,7 @@ _FAILURES_AT_START, _FAILURES = 3, 24
 _WINDOW = 3.0  # steps between reviews, at n + 3 evaluations each
 _HOPE = 2.0  # how many windows like the last may be needed to reach the best value
 _MOST_STALLS = 3.0
+_APART = 1e-4  # in the cube
 # As shares of a solve's excess over the best value: a step's gain below which it may be
 # at a minimum, and a window's gain below which it is.
 _SLOW_STEP, _SETTLED = 1e-3, 1e-5
@@ -47,6 +48,13 @@ def descend(problem: Problem, phase: int, state: State) -> Request:
         )
         told = state.counted(summaries, stepped, solve.is_favoured)
         told = _followed(problem, told._replace(solve=moved), best, wins)
+        if problem.num_integers and request.count == 1:
+            # Probes and short steps would crowd out the points that inform the model.
+            x, recent = point(xp.int32(0)), state.recent
+            is_near = are_near(problem, recent.points, x, _APART)
+            is_new = ~xp.any(is_near & xp.isfinite(recent.values))
+            recent = select(is_new, recent.added(x[None], summaries[:, 0]), recent)
+            told = told._replace(recent=recent)
         return _reviewed(problem, told, stepped)
 
     return Request(request.count, point, tell, request.num_projected)

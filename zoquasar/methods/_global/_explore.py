@@ -83,6 +83,7 @@ def explore(problem: Problem, state: State) -> Request:
                 has_checked_noise=state.has_checked_noise | checks_noise,
             )
         told, wins = told.having_seen(problem, summaries, points, standard)
+        told = told.noted(points, summaries)
         ranks = ranked(summaries[1:], standard)
         penalties = _penalties(wanted, inside, problem.half_width * gaussian.sigma)
         batch = _Batch(

@@ -31,6 +31,10 @@ def with_numbers(problem: Problem, point: Array, numbers: Array) -> Array:
     return xp.set_at(points, (..., integers.positions), integers.from_numbers(numbers))
 
 
+def rounded(problem: Problem, points: Array) -> Array:
+    return with_numbers(problem, points, numbers_at(problem, points))
+
+
 def spacings(problem: Problem, point: Array) -> Array:
     """Between whole numbers near a point, in the cube; 0 at real entries."""
     numbers = numbers_at(problem, point)

@@ -29,6 +29,7 @@ from zoquasar.methods._global._state import (
     State,
     polish_cost,
     poll_phase,
+    poll_size,
 )
 from zoquasar.methods._protocol import Machine, Request
 
@@ -39,6 +40,7 @@ _MOST_FAILURES = 1000
 _MOST_ENTRIES_SHOWN = 6
 # Hooke and Jeeves's pattern moves, in distances from a fading mean of past centres.
 _PATTERN_LENGTHS, _TRAIL_RATE = (0.5, 2.0), 0.3
+_DITHERS = (0.0, 0.3)  # of the model's two roundings, in whole numbers
 
 
 def machine(problem: Problem) -> Machine:
@@ -67,7 +69,9 @@ def machine(problem: Problem) -> Machine:
 
 def _reserve(problem: Problem, state: State) -> Array:
     """Look for a better point only while there is room to polish it."""
-    cost = int(polish_cost(problem)) + 4 * problem.num_integers  # with two polls
+    cost = int(polish_cost(problem)) + (
+        2 * poll_size(problem.num_integers) if problem.num_integers else 0
+    )
     polishes = state.is_descending & state.solve.leads
     polishes = polishes | (state.progress.phase == poll_phase(problem))
     needless = polishes | state.is_noisy | ~state.has_best
@@ -77,18 +81,21 @@ def _reserve(problem: Problem, state: State) -> Array:
 
 
 def _poll(problem: Problem, state: State) -> Request:
-    """Try a stride up and down in each integer entry, and some pattern moves."""
+    """Try a stride up and down in each integer entry, and some longer moves."""
     poll, centre, k = state.poll, state.progress.x, problem.num_integers
     beside = _integers.neighbours(problem, centre, poll.strides)
-    onward = xp.asarray(_PATTERN_LENGTHS, problem.dtype)[:, None] * (
-        centre - poll.trail
-    )
-    patterns = xp.concatenate([poll.combined[None], centre + onward])
-    points = xp.concatenate([beside, problem.space.project(patterns)])
+    lengths, dithers = xp.asarray([_PATTERN_LENGTHS, _DITHERS], problem.dtype)[
+        ..., None
+    ]
+    spacings = _integers.spacings(problem, centre) * problem.half_width
+    dither = dithers * spacings * problem.normals(2, state.progress.step)
+    guesses = state.recent.minimisers(problem, centre, dither)
+    further = xp.concatenate([centre + lengths * (centre - poll.trail), guesses])
+    points = xp.concatenate([beside, problem.space.project(further)])
 
     def tell(outputs: Array) -> State:
         summaries, standard = problem.summaries(outputs), state.judge(problem)
-        told = state.counted(summaries, 1)
+        told = state.counted(summaries, 1).noted(points, summaries)
         told, wins = told.having_seen(problem, summaries, points, standard)
 
         numbers = _integers.numbers_at(problem, centre)
@@ -98,14 +105,10 @@ def _poll(problem: Problem, state: State) -> Request:
         is_other = (steps != 0) & xp.isfinite(rows[1:, 0])
         own, ranks = ranks[0], xp.where(is_other, ranks[1:], xp.inf)
         gains = (xp.minimum(ranks[:k], ranks[k:]) < own) & ~state.is_noisy
-        moves = xp.where(
-            gains, xp.where(ranks[:k] < ranks[k:], steps[:k], steps[k:]), 0
-        )
         queue = xp.argsort(ranks).astype(xp.int32)
         polled = Poll(
             centre=centre,
             trail=poll.trail + _TRAIL_RATE * (centre - poll.trail),
-            combined=_integers.with_numbers(problem, centre, numbers + moves),
             credit=told.poll.credit - 1,
             is_done=~wins & xp.all(poll.strides == 1),
             strides=xp.where(gains & wins, 2 * poll.strides, xp.ceil(poll.strides / 2)),
@@ -167,9 +170,7 @@ def _without_repeats(problem: Problem, phase: Phase, state: State) -> Request:
 
         # The last points of a small lattice go one at a time.
         left = _num_left(problem, told)
-        is_short = left < max(
-            problem.batch_size, 2 * problem.num_integers + len(_PATTERN_LENGTHS) + 1
-        )
+        is_short = left < max(problem.batch_size, poll_size(problem.num_integers))
         told = told.in_phase(xp.where(is_short, FIRST_LOCAL, next_phase))
         status = xp.where(left <= 0, xp.int32(Status.CONVERGED), told.progress.status)
         return told._replace(progress=told.progress._replace(status=status))

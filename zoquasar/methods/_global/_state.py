@@ -12,6 +12,7 @@ from zoquasar._arrays import xp
 from zoquasar._pytree import select
 from zoquasar.constraints._feasibility import Standard
 from zoquasar.methods._global._integers import Archive, are_near, neighbours
+from zoquasar.methods._global._model import Recent
 from zoquasar.methods._global._problem import Problem, Sample, feasible_values
 from zoquasar.methods._global._strategies import Evolution, Smoothing
 from zoquasar.methods._protocol import Progress
@@ -123,8 +124,6 @@ class LocalSolve(NamedTuple):
         return is_early | self.is_neighbour
 
 
-_POLL_CREDIT = 12.0
-_POLL_RATE = 0.5
 _POLISH_STEPS = 6.0
 
 
@@ -181,12 +180,20 @@ class Minima(NamedTuple):
         return select(value < self.values[row], new, self)
 
 
+# A long walk must not starve the explorers: after a run of polls, they get this share.
+_POLL_CREDIT, _POLL_RATE = 12.0, 0.5
+
+
+def poll_size(num_integers: int) -> int:
+    """The neighbours, two pattern moves, and two minimisers of the model."""
+    return 2 * num_integers + 4
+
+
 class Poll(NamedTuple):
     """A compass search in the integer entries, round the best point."""
 
     centre: Array  # of the latest
     trail: Array  # a fading mean of the centres
-    combined: Array  # the latest centre with every stride that gained, to try next
     credit: Array  # polls that may be made in a row
     is_done: Array  # did that find nothing better, at strides of 1?
     strides: Array
@@ -218,6 +225,7 @@ class State(NamedTuple):
     num_failed: Array  # in a row
     # With integers. An objective that takes a key has no use for an archive.
     poll: Any
+    recent: Any
     archive: Any
     has_checked_noise: Array
 
@@ -237,7 +245,6 @@ class State(NamedTuple):
         poll = Poll(
             centre=space.start,
             trail=space.start,
-            combined=space.start,
             credit=zero + _POLL_CREDIT,
             is_done=~yes,
             strides=xp.ones(k, space.dtype),
@@ -262,6 +269,7 @@ class State(NamedTuple):
                 xp.tile(space.start, (MAX_MINIMA, 1)),
                 xp.full(MAX_MINIMA, xp.inf, space.dtype),
             ),
+            recent=Recent.empty(problem) if k else None,
             num_scatters=xp.int32(0),
             settle_after=zero + _FIRST_SETTLING * n,
             num_evals=zero,
@@ -294,7 +302,7 @@ class State(NamedTuple):
         count, failed = len(summaries), xp.all(xp.isinf(summaries[:, 0]))
         poll = self.poll
         if poll is not None:
-            credit = poll.credit + _POLL_RATE * count / (2 * len(poll.strides) + 3)
+            credit = poll.credit + _POLL_RATE * count / poll_size(len(poll.strides))
             poll = poll._replace(credit=xp.minimum(credit, _POLL_CREDIT))
         return self._replace(
             poll=poll,
@@ -346,6 +354,12 @@ class State(NamedTuple):
             solve=self.solve._replace(leads=self.solve.leads & ~wins),
             is_polished=self.is_polished & ~(wins & (problem.num_reals > 0)),
         ).with_best(problem, wins, best), wins
+
+    def noted(self, points: Array, summaries: Array) -> "State":
+        """Keep these for the quadratic model, if there is one."""
+        if self.recent is None:
+            return self
+        return self._replace(recent=self.recent.added(points, summaries[:, 0]))
 
     def needs_poll(self, problem: Problem) -> Array:
         """While a local solve still moves the best point, only a long move counts."""
