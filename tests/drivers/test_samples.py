@@ -70,7 +70,8 @@ def test_the_points_that_were_handed_out_stay_pending(sample, tmp_path):
     assert run.result.num_evals == then["num_evals"] + calls
     if samples.PROBLEMS[name][0] not in ("RM", "ArmijoRM", "AutoRM", "Global"):
         is_repeat = [np.array_equal(x, then["last_x"]) for x in run.ask()]
-        assert "noisy" in name or is_repeat != [True]
+        may_be_noisy = "noisy" in name or run.result.num_evals < 2
+        assert may_be_noisy or is_repeat != [True]
     if "batch" in sample.name or "probe" in sample.name:  # the rest would end alike
         while not run.done:
             calls += len(points := run.ask())

@@ -295,9 +295,11 @@ class Run:
         at = self.at
         if at.known is None or at.num_inherited or self.status != RUNNING:
             return
+        if at.table is not None:  # which would hold the point twice
+            return
         x, found = at.known
-        if not jax.tree.all(jax.tree.map(np.array_equal, self.point(0), x)):
-            self.at = at._replace(known=None)
+        is_same = jax.tree.all(jax.tree.map(np.array_equal, self.point(0), x))
+        if not is_same or at.counters.trust_iterate or 0 in at.journal:
             return
         state, ledger = on_host(at.carry)  # which has counted that evaluation already
         self.replace_carry(
@@ -305,7 +307,7 @@ class Run:
         )
         # In the first two evaluations, noise may not have shown. A repeat is for that.
         known = at.known if at.counters.num_evals >= 2 else None
-        self.at = self.at._replace(journal={0: found}, known=known)
+        self.at = self.at._replace(journal={**at.journal, 0: found}, known=known)
         self.settle()
 
     def replace_carry(self, carry: Carry) -> None:
