@@ -75,8 +75,35 @@ def _jax_solve_triangular(matrix: Any, right: Any, lower: bool = False) -> Any:
     return solve_triangular(matrix, right, lower=lower)
 
 
+def _jax_where(condition: Any, a: Any, b: Any) -> Any:
+    """`jnp.where` is a nested program of three or four equations, and slow to trace."""
+    dtype, operands = jnp.result_type(a, b), (condition, a, b)
+    if jax.sharding.get_abstract_mesh().explicit_axes or _has_typed_sharding(operands):
+        return jnp.where(*operands)
+    shape = np.broadcast_shapes(*map(np.shape, operands))
+
+    def full(part: Any, dtype: Any) -> Any:
+        part = (
+            part.astype(dtype)
+            if isinstance(part, jax.Array)
+            else np.asarray(part, dtype)
+        )
+        return part if part.shape == shape else jnp.broadcast_to(part, shape)
+
+    if np.ndim(condition):  # `select` takes a scalar as it is
+        condition = full(condition, bool)
+    return jax.lax.select(condition, full(a, dtype), full(b, dtype))
+
+
+def _has_typed_sharding(operands: Sequence[Any]) -> bool:
+    arrays = (part for part in operands if isinstance(part, jax.Array))
+    return any(jax.typeof(array).sharding.mesh.explicit_axes for array in arrays)
+
+
 _JAX: dict[str, Any] = {
     "is_numpy": False,
+    "where": _jax_where,
+    "clip": lambda array, low, high: jnp.minimum(jnp.maximum(array, low), high),
     "bitcast": jax.lax.bitcast_convert_type,
     # These two give NaN for a matrix that is indefinite, or singular.
     "cholesky": functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False),
@@ -90,10 +117,16 @@ _JAX: dict[str, Any] = {
     "matmul": functools.partial(jnp.matmul, precision="highest"),
     "tensordot": functools.partial(jnp.tensordot, precision="highest"),
     "qr": jnp.linalg.qr,
+    "qr_triangle": functools.partial(jnp.linalg.qr, mode="r"),
+    "inv": jnp.linalg.inv,
+    "solve": jnp.linalg.solve,
     "rsqrt": jax.lax.rsqrt,
     "set_at": lambda array, index, entries: array.at[index].set(entries),
     "svd": functools.partial(jnp.linalg.svd, full_matrices=False),
     "switch": jax.lax.switch,
+    "take_row": functools.partial(
+        jax.lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False
+    ),
     "vmap": jax.vmap,
     "while_loop": jax.lax.while_loop,
 }
@@ -194,10 +227,14 @@ _NUMPY: dict[str, Any] = {
     "eigh": functools.partial(_or_nan, np.linalg.eigh),
     "fori_loop": _fori_loop,
     "qr": np.linalg.qr,
+    "qr_triangle": functools.partial(np.linalg.qr, mode="r"),
+    "inv": functools.partial(_or_nan, np.linalg.inv),
+    "solve": functools.partial(_or_nan, np.linalg.solve),
     "rsqrt": lambda array: 1 / np.sqrt(array),
     "set_at": _set_at,
     "svd": functools.partial(_or_nan, _svd),
     "switch": _switch,
+    "take_row": lambda array, index: array[index],
     "vmap": _vmap,
     "while_loop": _while_loop,
     "finfo": jnp.finfo,  # which knows bfloat16

@@ -15,6 +15,10 @@ from typing import Any
 MOVED = {
     "drivers._history": "drivers.report._history",
     "drivers._result": "drivers.report._result",
+    "methods._adaptive": "methods._local",
+    "methods._adaptive._method": "methods._local",
+    "methods._gauss_newton": "methods._local",
+    "methods._gauss_newton._method": "methods._local",
     "systems._calibrate": "systems._calibration._result",
     "systems._fit": "systems._score",
     "systems._identify_model": "systems._identification._model",

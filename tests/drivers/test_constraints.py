@@ -286,7 +286,7 @@ def test_a_solve_without_constraints_loads_none_of_their_code():
     script = """
 import sys, zoquasar as zq
 assert zq.minimize(lambda x: x @ x, [1.0, 2.0], jit=False).violation == 0
-words = "_constrained", "._constraints", "._functions", "_feasibility", "_blame"
+words = ".sqp", "._constraints", "._functions", "_feasibility", "_blame"
 print([m for m in sys.modules if m.startswith("zoquasar") and m.endswith(words)])
 """
     assert subprocess.check_output([sys.executable, "-c", script]).strip() == b"[]"

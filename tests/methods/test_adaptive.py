@@ -13,14 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.optimize import rosen
 
 import zoquasar as zq
 from zoquasar import Status
 from zoquasar._tracing import inner_jaxprs
-from zoquasar.methods._adaptive._metric import Metric
 
 N = 6
 ORIGIN = np.zeros(N)
@@ -310,31 +307,6 @@ def test_no_array_grows_faster_than_n():
         jax.ShapeDtypeStruct((n,), float)
     )
     assert n <= max(aval.size for aval in arrays(traced.jaxpr)) <= 8 * n
-
-
-@jax.jit
-def secant_update(rows, step, gradient, next_gradient):
-    dual = jnp.linalg.inv(rows).T
-    metric = Metric.of(rows, dual)._replace(
-        slopes=rows @ next_gradient, last_slopes=rows @ gradient, last_step=dual @ step
-    )
-    return metric.after_secant(0.0, False, False)[0]
-
-
-@given(st.integers(0, 2**32 - 1))
-def test_the_update_of_the_rows_is_bfgs(seed):
-    rng = np.random.default_rng(seed)
-    rows = np.eye(N) + 0.2 * rng.normal(size=(N, N))
-    step, gradient = rng.normal(size=(2, N))
-    change = stretch(100).T @ stretch(100) @ step
-    metric = secant_update(rows, step, gradient, gradient + change)
-
-    left = np.eye(N) - np.outer(step, change) / (step @ change)
-    expected = left @ rows.T @ rows @ left.T + np.outer(step, step) / (step @ change)
-    np.testing.assert_allclose(metric.rows.T @ metric.rows, expected, atol=1e-9)
-    np.testing.assert_allclose(
-        metric.slopes, metric.rows @ (gradient + change), atol=1e-8
-    )
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import zoquasar as zq
 from zoquasar._arrays import on_numpy
-from zoquasar.methods._constrained._qp import solve_qp
+from zoquasar.methods._local.subproblems import solve_qp
 
 SEEDS = st.integers(0, 2**32 - 1)
 GOAL = np.array([3.0, 4.0])  # its nearest point in the unit disc is GOAL / 5
@@ -53,7 +53,8 @@ def test_the_subproblem_meets_the_conditions_for_a_minimum(seed):
     inside = rows @ rng.normal(size=n)
     lower, upper = inside + [[-1], [1]] * rng.choice([0, 0.3, np.inf], (2, m))
     with on_numpy():
-        step, multipliers = solve_qp(root, gradient, rows, lower, upper, 0, 1e-9)
+        u, multipliers = solve_qp(root, -gradient @ root, rows, lower, upper, 0, 1e-9)
+    step = root @ u
     slope = gradient + np.linalg.solve(root @ root.T, step)
     assert_allclose(slope, multipliers @ rows, rtol=1e-6, atol=1e-7)
     assert_allclose(rows @ step, np.clip(rows @ step, lower, upper), atol=1e-9)

@@ -11,8 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import zoquasar as zq
-from zoquasar.methods._gauss_newton._model import Curvature, Model, Trial
-from zoquasar.methods._shared._subproblem import step_in_box
 
 TIMES = np.linspace(0, 1, 20)
 UNBOUNDED = np.full(2, -np.inf), np.full(2, np.inf)
@@ -214,34 +212,3 @@ def test_refuses_a_model_that_cannot_fit():
 def test_names_a_bad_setting(name):
     with pytest.raises(ValueError, match=name):
         zq.methods.GaussNewton(**{name: 0})
-
-
-_step_in_ball = jax.jit(lambda *problem: step_in_box(*problem, None))
-
-
-@given(st.integers(0, 2**32 - 1), st.floats(-6, 3), st.integers(1, 6))
-def test_step_solves_the_damped_equations_within_the_radius(seed, power, rank):
-    rng, radius = np.random.default_rng(seed), 10.0**power
-    slopes = rng.standard_normal((4, rank)) * 10 ** rng.uniform(-3, 3, (4, 1))
-    hessian, gradient = slopes @ slopes.T, slopes @ rng.standard_normal(rank)
-    s, damping, _, _ = jax.device_get(_step_in_ball(hessian, gradient, radius))
-    np.testing.assert_allclose(hessian @ s + damping * s, -gradient, rtol=1e-5)
-    assert (0.5 * radius if damping else 0) <= np.linalg.norm(s) <= 1.1 * radius
-
-
-def test_a_bend_follows_a_parabolic_valley_exactly():
-    x = np.array([0.5, 0.25])
-    before, s = rosenbrock(x), np.array([0.5, 0.5])
-    model = Model.of(np.array([[-10.0, -1], [10, 0]]), before)
-    step = _step_in_ball(model.hessian, model.gradient, 10.0)
-    tried = Trial(x + s, s, 1.0, rosenbrock(x + s), 0.0)
-    bent, _, promised = jax.jit(Model.bend)(model, step, before, tried, False)
-    np.testing.assert_allclose(x + bent, [1, 1])
-    assert promised == pytest.approx(before @ before)
-
-
-def test_curvature_satisfies_the_secant_equation():
-    s, old, mixed, new = np.array([[1.0, 2], [0, -1], [1, 1], [3, 2]])
-    curvature = jax.jit(Curvature.updated)(Curvature(np.eye(2), s, old, mixed), new, 1)
-    np.testing.assert_allclose(curvature.matrix @ s, new - mixed)
-    np.testing.assert_allclose(curvature.matrix, curvature.matrix.T)

@@ -99,6 +99,13 @@ def _draw(
 _traced_draw = jax.jit(_draw, static_argnums=(0, 1), inline=True)
 
 
+def uniform(key: Any, step: Any, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    """Numbers in (-1, 1). They take far less code than directions do."""
+    seed = _mix(xp.asarray(step).astype(xp.uint32) + key[0]), key[1]
+    odd = (xp.bitcast(_hash(seed, _positions(shape)), xp.int32) >> 7) | 1
+    return odd.astype(dtype) * 2.0**-24
+
+
 def _positions(shape: tuple[int, ...]) -> jax.Array:
     """Row-major positions, built without a reshape so that any axis can be sharded."""
     if xp.is_numpy:

@@ -7,8 +7,7 @@ from typing import ClassVar
 import jax
 
 from zoquasar import _checks
-from zoquasar.methods._adaptive import Adaptive
-from zoquasar.methods._gauss_newton import GaussNewton
+from zoquasar.methods._local import Adaptive, GaussNewton
 from zoquasar.methods._protocol import Machine, Method, Space
 from zoquasar.oracle import check_evaluation
 

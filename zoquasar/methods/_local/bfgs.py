@@ -1,0 +1,144 @@
+"""The quasi-Newton model f + g·s + sᵀBs/2, with B = LᵀL.
+
+B follows the BFGS update B ← B - (Bs)(Bs)ᵀ/sᵀBs + yyᵀ/sᵀy, in the factored form of
+Dennis and Schnabel (1996, section 9.2), with the self-scaling of Oren and Luenberger
+(1974) and Powell's damping (Nocedal and Wright, 2006, procedure 18.2).
+
+Differences are taken along directions that are conjugate under B, as by Brodlie,
+Gourlay and Greenstadt. Each then has the same curvature, so one interval suits them
+all, however ill-conditioned the problem is.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from zoquasar._arrays import xp
+from zoquasar._pytree import select
+from zoquasar.methods._local import constants as c
+from zoquasar.methods._local.linalg import dot, finite_or, inverse_root, norm, safe_norm
+from zoquasar.methods._local.model import Evidence, Quadratic
+from zoquasar.methods._local.problem import Problem
+
+
+class BFGS(NamedTuple):
+    factor: Array  # L
+    is_guess: Array  # no secant has set its scale yet
+    spread: Array  # in a subspace, the root of the curvature along a new direction
+
+    @classmethod
+    def of(cls, roots: Array) -> "BFGS":
+        """A diagonal B, from the roots of its entries."""
+        return cls(xp.identity(len(roots), roots.dtype) * roots, np.True_, roots[0])
+
+    def root(self, apart: Array | None) -> Array:
+        """W with W Wᵀ = B⁻¹, where the entries `apart` have no cross terms."""
+        if apart is None:
+            return xp.inv(self.factor)
+        factor = self.factor
+        own = xp.where(apart, safe_norm(factor), 0)
+        identity = xp.identity(len(apart), factor.dtype)
+        return inverse_root(xp.where(apart, 0, factor), own) * xp.where(
+            apart | apart[:, None], identity, 1
+        )
+
+    def curvatures(self, rows: Array) -> Array:
+        images = dot(rows, self.factor.T)
+        return xp.sum(images * images, -1)
+
+    def basis(
+        self, problem: Problem, near: Array | None, turns: Array, draw: Array
+    ) -> Array:
+        """Conjugate rows of unit curvature. An entry `near` a bound has its own."""
+        rows = self.root(near).T
+
+        def turned() -> Array:
+            matrix = problem.random(draw, *rows.shape)
+            if near is None:
+                return dot(xp.qr(matrix)[0], rows)
+            alone, identity = near | near[:, None], xp.identity(len(rows), rows.dtype)
+            turn = xp.qr(xp.where(alone, identity, matrix))[0]
+            return dot(xp.where(alone, identity, turn), rows)
+
+        return xp.cond(turns, turned, lambda: rows)
+
+    def updated(self, problem: Problem, new: Evidence) -> "BFGS":
+        guess = xp.sqrt(safe_norm(new.gradient) / c.FIRST_STEP)
+        blank = BFGS.of(xp.full_like(new.step, guess))
+        model = self._replace(factor=self.factor * new.growth)
+        model = select(new.is_blank & (guess > 0), blank, model)
+        model = xp.cond(new.is_wide, lambda: model._reshaped(new), lambda: model)
+        model = xp.cond(new.has_secant, lambda: model._secant(new), lambda: model)
+        return select(xp.isfinite(xp.sum(model.factor)), model, self)
+
+    def along_walls(self, gradient: Array, new: Evidence) -> Array:
+        """The gradient without the slopes that lead into a wall."""
+        slopes = dot(new.basis, gradient)
+        return gradient - dot(new.dual, xp.where(new.walls * slopes < 0, slopes, 0))
+
+    def _secant(self, new: Evidence) -> "BFGS":
+        image = dot(self.factor, new.step)
+        length = safe_norm(image)
+        image, change = image / length, new.change / length
+        ratio = dot(new.step, change) / length  # the curvature found, over B's
+        # BFGS soon corrects a curvature that is too low, but takes many steps over one
+        # that is too high. So after the first step, B is only ever scaled down.
+        scale = xp.where(new.is_wide, 1, xp.clip(ratio, 1 / c.MAX_SELF_SCALING, 1))
+        scale = xp.where(self.is_guess & (ratio > 0), ratio, scale)
+        factor, change = self.factor * xp.sqrt(scale), change / xp.sqrt(scale)
+        ratio, expected = ratio / scale, dot(image, factor)
+
+        damped = xp.maximum(ratio, c.POWELL_DAMPING)
+        share = xp.where(ratio < damped, (1 - damped) / (1 - ratio), 1)
+        change = (share * change + (1 - share) * expected) / xp.sqrt(damped)
+        factor = factor + image[:, None] * (change - expected)
+        spread = xp.sqrt(self.spread * xp.sqrt(scale) * safe_norm(change))
+        return BFGS(factor, np.False_, spread)
+
+    def _reshaped(self, new: Evidence) -> "BFGS":
+        """Fit B to the second differences, as Leventhal and Lewis (2011) do."""
+        images, assumed = dot(new.basis, self.factor.T), self.curvatures(new.basis)
+        is_known = xp.isfinite(new.curvatures)
+        count = xp.maximum(xp.sum(is_known.astype(assumed.dtype)), 1)
+        ratios = finite_or(new.curvatures / assumed)
+        errors = finite_or(2 * new.noise / new.intervals**2 / assumed)
+        # Noise would inflate the mean of the magnitudes.
+        mean = xp.abs(xp.sum(xp.where(new.noise > 0, ratios, xp.abs(ratios)))) / count
+        # Where nothing curves, keep the step within a few intervals.
+        steepness = norm(
+            finite_or(dot(new.basis, new.gradient) / assumed / new.intervals)
+        )
+        least = xp.maximum(
+            xp.sum(errors) / count * c._e("LE", 1), steepness / 10
+        ) / xp.sqrt(count)
+        mean = xp.maximum(mean, least)
+        mean = xp.where(mean > 0, mean, 1)
+        # Each row moves towards its own curvature, as far as the noise allows.
+        trust = 0.5 / (1 + (4 * errors / mean) ** 2)
+        shape = (
+            xp.clip(xp.abs(ratios) / mean, 1 / c.MAX_RESHAPE, c.MAX_RESHAPE) ** trust
+        )
+        ratios = xp.where(is_known, shape, 1) * mean**new.gain
+        first = xp.maximum(finite_or(new.curvatures / assumed), xp.maximum(errors, 0))
+        ratios = xp.where(
+            new.is_blank & (new.noise > 0), xp.maximum(first, 2 * errors), ratios
+        )
+        factor = dot(images.T * xp.sqrt(ratios), new.dual.T)
+        # Stiffen the model against a wall, so that its rows come to lie along it.
+        normal = finite_or(dot(new.walls / xp.sqrt(assumed), images))
+        normal = finite_or(normal / norm(normal))
+        factor = factor + (1 / c.SQUEEZE - 1) * normal[:, None] * dot(normal, factor)
+        return BFGS(factor, np.False_, self.spread * xp.sqrt(mean**new.gain))
+
+    def quadratic(self, problem: Problem, new: Evidence) -> Quadratic:
+        return Quadratic(self.root(new.is_held), np.False_, None)
+
+    def transported(self, overlap: Array, num_kept: int) -> "BFGS":
+        """To a new subspace, whose first directions lie in the old one."""
+        is_kept = xp.arange(len(overlap)) < num_kept
+        kept = xp.where(is_kept, dot(self.factor, overlap.T), 0)
+        fresh = xp.identity(len(overlap), overlap.dtype) * xp.where(
+            is_kept, 0, self.spread
+        )
+        return self._replace(factor=xp.qr_triangle(xp.concatenate([kept, fresh])))

@@ -1,0 +1,74 @@
+"""Measuring the noise in each output, and averaging it away.
+
+Random noise shows when a point is evaluated again. The noise of a simulator that rounds
+or integrates to a tolerance repeats, so it is measured from second differences along a
+short ray, after Moré and Wild (2011).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from zoquasar._arrays import xp
+from zoquasar.methods._local import constants as c
+from zoquasar.methods._local.linalg import finite_or
+from zoquasar.methods._local.problem import Problem
+
+
+class Noise(NamedTuple):
+    level: Array  # each output's standard deviation, beyond its rounding
+    num_repeats: Array  # since they first differed; zero while the noise is not random
+    num_reversals: Array  # of steps that the noise could explain
+    measured_at: Array  # the interval of the differences when the ray was last taken
+    # Along the ray: the last outputs, their last change, and the extremes of its change.
+    ray: Array
+
+    @classmethod
+    def none(cls, problem: Problem) -> "Noise":
+        k, zero = problem.num_outputs, problem.scalar(0)
+        return cls(problem.zeros(k), zero, zero, zero + np.inf, problem.zeros(4, k))
+
+    @property
+    def is_random(self) -> Array:
+        return self.num_repeats > 0
+
+    @property
+    def gain(self) -> Array:
+        """The share of a step to take. Falling as 1/k, it averages k steps."""
+        return 1 / (1 + self.num_reversals / c.AVERAGING)
+
+    def repeated(
+        self, problem: Problem, mean: Array, gaps: Array, count: Array
+    ) -> "Noise":
+        """Take another sample of a point that has this `mean` of `count` samples."""
+        gaps = xp.abs(finite_or(gaps)) * xp.sqrt(count / (count + 1))
+        gaps = xp.where(gaps > 100 * problem.eps * xp.abs(mean), gaps, 0)
+        num_repeats = self.num_repeats + (self.is_random | xp.any(gaps > 0))
+        # Forgetting faster after a tiny gap follows noise that falls with the value.
+        share = xp.maximum(
+            xp.where(30 * gaps < self.level, 0.5, 0.1 + 0 * gaps), 1 / num_repeats
+        )
+        level = self.level + share * (1.25 * gaps - self.level)  # E|z| = 1/1.25
+        return self._replace(
+            level=xp.where(num_repeats > 0, level, self.level), num_repeats=num_repeats
+        )
+
+    def along_ray(self, centre: Array, outputs: Array, count: Array) -> "Noise":
+        """Take point number `count` of the ray, from 1 on."""
+        last, change, lowest, highest = self.ray
+        new = outputs - xp.where(count == 1, centre, last)
+        second = finite_or(new - change)
+        lowest, highest = xp.minimum(lowest, second), xp.maximum(highest, second)
+        ray = xp.stack([outputs, new, lowest * (count > 1), highest * (count > 1)])
+        return self._replace(ray=finite_or(ray))
+
+    def from_ray(self) -> Array:
+        """Curvature and kinks bend the ray one way. Only noise bends it both ways."""
+        return xp.minimum(-self.ray[2], self.ray[3]) / 2
+
+    def reversals_after(self, advances: Array, is_drowned: Array) -> Array:
+        """Kesten's rule (1958): shorten the steps each time that they turn back."""
+        count = self.num_reversals
+        counted = xp.where(advances, xp.maximum(count - c._e("KD", 0.3), 0), count + 1)
+        return xp.where(is_drowned, counted, xp.floor(count / 2))

@@ -1,0 +1,77 @@
+"""What stays fixed during a solve, and the parts of one evaluation's outputs.
+
+The outputs are a vector: the value or the residuals, and then the constraints.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from zoquasar._arrays import xp
+from zoquasar.methods._local import constants as c
+from zoquasar.methods._protocol import Space
+from zoquasar.oracle._directions import uniform
+
+
+class Sample(NamedTuple):
+    x: Array
+    outputs: Array  # NaN where the evaluation failed, or has not been made
+
+
+class Problem:
+    def __init__(
+        self, space: Space, dimension: int, batch_size: int, speculates: bool
+    ) -> None:
+        self.space, self.dtype = space, space.dtype
+        self.num_parameters = len(space.start)
+        self.dimension = dimension  # of the model: below n, it lives in a subspace
+        self.in_subspace = dimension < self.num_parameters
+        self.batch_size, self.speculates = batch_size, speculates
+        self.has_residuals = space.num_residuals > 0
+        self.has_constraints = space.constraints is not None
+        self.has_corrections = self.has_residuals or self.has_constraints
+        self.has_bounds = space.lower is not None
+        self.first_constraint = max(space.num_residuals, 1)
+        self.num_outputs = self.first_constraint
+        if space.constraints is not None:
+            self.num_outputs += len(space.constraints.lower)
+        numbers = xp.finfo(space.dtype)
+        self.eps = max(space.eps, float(numbers.eps))
+        self.tiny, self.huge = float(numbers.tiny), float(numbers.max)
+        self.first_radius = self.scalar(c.FIRST_RADIUS * dimension**0.5)
+        self.first_interval = max(c.FIRST_INTERVAL, self.eps**0.5)
+
+    def scalar(self, number: Any) -> Any:
+        return np.dtype(self.dtype).type(number)
+
+    def zeros(self, *shape: int) -> Array:
+        return xp.zeros(shape, self.dtype)
+
+    def objective(self, outputs: Array) -> Array:
+        """The residuals, or the value as a vector of one."""
+        return (
+            outputs[..., : self.first_constraint] if self.has_constraints else outputs
+        )
+
+    def constraints(self, outputs: Array) -> Array:
+        return outputs[..., self.first_constraint :]
+
+    def room(self, x: Array) -> tuple[Any, Any]:
+        """The distances to the lower bounds and to the upper ones."""
+        if not self.has_bounds:
+            return np.inf, np.inf
+        return x - self.space.lower, self.space.upper - x
+
+    def random(self, draw: Array, *shape: int) -> Array:
+        """Uniform numbers in (-1, 1), which depend only on the key and on `draw`."""
+        return uniform(self.space.key, draw, shape, self.dtype)
+
+    def displaced(self, x: Array, distances: Array, draw: Array) -> Array:
+        """A random point that differs from x in every entry, so as to leave a saddle."""
+        offset = self.random(draw + 2**20, len(x))
+        offset = (offset + xp.sign(offset)) * distances / 2
+        if self.has_bounds:
+            below, above = self.room(x)
+            offset = xp.where(xp.where(offset > 0, above, below) > 0, offset, -offset)
+        return self.space.project(x + offset)
