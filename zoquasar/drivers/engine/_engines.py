@@ -18,7 +18,12 @@ from zoquasar._packed import Packed, pack
 from zoquasar._tracing import Traced
 from zoquasar.drivers.engine import _fused
 from zoquasar.drivers.engine._step import SMALL_SIZE, Carry, Counters, StepInputs
-from zoquasar.drivers.engine._steppers import CompiledStepper, NumPyStepper, packed
+from zoquasar.drivers.engine._steppers import (
+    CompiledStepper,
+    NumPyStepper,
+    options_for,
+    packed,
+)
 from zoquasar.drivers.evaluators._cost import DEAR_BATCH, work_of
 from zoquasar.drivers.report._stopping import MAX_COUNT
 from zoquasar.drivers.task._task import Untraced
@@ -65,7 +70,8 @@ class Engines:
         work = 0 if objective is None or insists else largest * work_of(objective.graph)
         is_cheap = work < DEAR_BATCH + _DRAWING * size * largest
         self.fuses = objective is not None and is_cheap
-        self._state_size = _pytree.size(start)
+        state = start.state if uses_numpy else ()
+        self._state_size = sum([leaf.size for leaf in jax.tree.leaves(state)])
         self._numpy_steps: float = math.inf  # beside dear work, compiling never pays
         if not uses_numpy or insists or (self.fuses and self._is_long_search()):
             self._numpy_steps = 0
@@ -73,7 +79,7 @@ class Engines:
             # Compiled apart from the objective, the method gains far less.
             steps = task.method_type.numpy_steps * (1 if self.fuses else 4)
             steps *= 1 + len(jax.tree.leaves(task.start)) // _FEW_LEAVES
-            entries = size * largest + _pytree.size(start.state)
+            entries = size * largest + self._state_size
             self._numpy_steps = math.ceil(steps / (1 + entries / _ENTRIES_IN_A_STEP))
 
     def first_carry(self) -> Carry | Packed:
@@ -135,7 +141,7 @@ class Engines:
     def _stretch(self, record_length: int) -> Callable[..., Any]:
         assert self._objective is not None
         fusion = _fused.Fusion(self.inputs, self._objective, record_length, True)
-        return _programs.bind(_fused.stretch, fusion)
+        return _programs.bind(_fused.stretch, fusion, options_for(self.inputs))
 
     def _is_long_search(self) -> bool:
         """Is this a global search that is sure to use a large budget?"""

@@ -3,6 +3,7 @@
 Each takes a carry in either form, a tree of NumPy arrays or a `Packed`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 from zoquasar import _pytree
 from zoquasar._arrays import on_numpy
 from zoquasar._packed import Packed, pack, unpack
-from zoquasar._programs import bind, with_data_on_device
+from zoquasar._programs import Options, bind, with_data_on_device
 from zoquasar._pytree import Tree
 from zoquasar._tracing import Traced
 from zoquasar.drivers.engine._step import (
@@ -23,8 +24,11 @@ from zoquasar.drivers.engine._step import (
     Step,
     StepInputs,
 )
+from zoquasar.drivers.task._task import Untraced
 
 _FEW_ENTRIES = 2048  # of points, which cost less to build than a call does
+# XLA's older emitters compile a method of hundreds of tiny kernels in half the time.
+_FOR_MANY_KERNELS = (("xla_cpu_use_fusion_emitters", False),)
 
 Points = list[np.ndarray]  # the leaves of a stack of points
 
@@ -34,6 +38,10 @@ class Told(NamedTuple):
     counters: Counters
     winner: int  # the index of a new best point, or -1
     points: Points | None  # all those of the next request, if they came too
+
+
+def options_for(inputs: StepInputs) -> Options:
+    return _FOR_MANY_KERNELS if inputs.task.method_type.on_vectors else ()
 
 
 def as_vector(counters: Counters, last: Any = -1) -> jax.Array:
@@ -58,16 +66,20 @@ class NumPyStepper:
     """Starts at once, and takes some hundreds of microseconds for a request."""
 
     def __init__(self, inputs: StepInputs) -> None:
-        inputs = jax.tree.map(
-            lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf,
-            inputs,
-            is_leaf=lambda node: isinstance(node, Traced),
-        )
+        structure: Any
+        leaves, structure = jax.tree.flatten(inputs, lambda x: isinstance(x, Traced))
+        leaves = [np.asarray(x) if isinstance(x, jax.Array) else x for x in leaves]
+        inputs = structure.unflatten(leaves)
+        # Building every kind of request just for its size would slow a repeated fit.
+        known = _shapes_for(structure, tuple(map(_form, leaves)))
         with on_numpy():
-            self.step = Step(inputs)
+            self.step = Step(inputs._replace(shapes=known[0]) if known else inputs)
             self.start = self.step.begin(), self.step.shapes
+        known[:] = [self.step.shapes]
+        self._structure: Any
         leaves, self._structure = jax.tree.flatten(self.start[0].state)
         self._types = [leaf.dtype.type for leaf in leaves]
+        self._typed: list[Any] = [None] * len(leaves)  # those of the latest state
         self._asked: tuple[Any, ...] = (None,)
 
     def counters(self, carry: Carry | Packed) -> Counters:
@@ -98,10 +110,12 @@ class NumPyStepper:
 
     def typed(self, state: Any) -> Any:
         """In the types of the first state, since NumPy widens where JAX does not."""
-        leaves = zip(jax.tree.leaves(state), self._types, strict=True)
-        return self._structure.unflatten(  # type: ignore[attr-defined]
-            [x if type(x) is kind else _as_type(x, kind) for x, kind in leaves]
-        )
+        leaves = zip(jax.tree.leaves(state), self._typed, self._types, strict=True)
+        self._typed = [
+            x if x is before or type(x) is kind else _as_type(x, kind)
+            for x, before, kind in leaves
+        ]
+        return self._structure.unflatten(self._typed)
 
     def _points(self, carry: Any, phase: int, first: int, rows: int) -> Points:
         return jax.tree.leaves(
@@ -113,6 +127,19 @@ class NumPyStepper:
             tree = on_host(carry)
             self._asked = carry, tree, self.step.ask(tree, phase)
         return self._asked[1:]
+
+
+def _form(leaf: Any) -> Any:
+    """All of a leaf that a trace would see."""
+    if hasattr(type(leaf), "__array__"):
+        return leaf.shape, getattr(leaf, "dtype", None)
+    return type(leaf) if isinstance(leaf, float | Traced | Untraced) else leaf
+
+
+@functools.lru_cache(64)
+def _shapes_for(structure: Any, forms: tuple[Any, ...]) -> list[RequestShapes]:
+    """Empty until the first solve of this form fills it in."""
+    return []
 
 
 def _as_type(leaf: Any, kind: type) -> Any:
@@ -153,7 +180,8 @@ class CompiledStepper:
 
     def _run(self, carry: Carry | Packed, key: tuple[Any, ...], *args: Any) -> Any:
         if key not in self._programs:
-            self._programs[key] = bind(key[0], (self._inputs, *key[1:]))
+            fixed = self._inputs, *key[1:]
+            self._programs[key] = bind(key[0], fixed, options_for(self._inputs))
         return self._programs[key](packed(carry, self._join), *args)
 
 
