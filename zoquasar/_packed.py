@@ -7,14 +7,11 @@ cost more time, to compile and to run, than a cheap objective does.
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-from zoquasar._arrays import xp
 
 
 @jax.tree_util.register_dataclass
@@ -70,17 +67,6 @@ def with_numpy_scalars(packed: Packed) -> Packed:
     """Fetch the scalars, so that unpacking outside a trace runs no JAX operation."""
     vectors = {name: np.asarray(vector) for name, vector in packed.vectors.items()}
     return dataclasses.replace(packed, vectors=vectors)
-
-
-def update_if(condition: jax.Array, update: Callable[[Any], Any], tree: Any) -> Any:
-    """`update(tree)` where the condition holds, and otherwise `tree`."""
-    if xp.is_numpy:
-        return update(tree) if condition else tree
-    return unpack(
-        jax.lax.cond(
-            condition, lambda p: pack(update(unpack(p))), lambda p: p, pack(tree)
-        )
-    )
 
 
 def _stored_as(name: str | None) -> Any:

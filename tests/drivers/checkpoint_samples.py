@@ -8,13 +8,13 @@ raises within a batch. Each has an `.npz` with what that release handed out and
 reported. A "host" or "compiled" one is a whole solve whose budget ran out.
 """
 
-import contextlib
 import json
 import sys
 import tempfile
 import zipfile
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import zoquasar as zq
@@ -154,6 +154,7 @@ def version():
 
 
 def main(names):
+    jax.config.update("jax_enable_x64", True)  # as in the tests
     prefix = f"v{version()}"
     (folder := SAMPLES / f"{prefix}-pending").mkdir(exist_ok=True)
     for name in names & PROBLEMS.keys():
@@ -161,11 +162,10 @@ def main(names):
             write_asked(name, folder / f"{name}-trial-asked.zip", is_batch=False)
             write_asked(name, folder / f"{name}-batch-asked.zip", is_batch=True)
             write_cut(name, folder / f"{name}-cut.zip")
-    for name in names & WHOLE_SOLVES.keys():
+    for name in names & WHOLE_SOLVES.keys() & {*dir(zq.methods), "constrained"}:
         for driver in ("host", "compiled"):
             if not (path := SAMPLES / f"{prefix}-{driver}-{name}.zip").exists():
-                with contextlib.suppress(AttributeError):  # a later release's method
-                    whole_solve(name, driver, path, max_evals=CUT)
+                whole_solve(name, driver, path, max_evals=CUT)
 
 
 if __name__ == "__main__":

@@ -59,16 +59,26 @@ def under(settings: Settings) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         jax: Any = sys.modules.get("jax")
         if not hasattr(jax, "enable_x64"):  # in case the objective comes to import it
+            for name in settings:  # an earlier solve may have set it
+                os.environ.pop(f"JAX_{name.upper()}", None)
             os.environ.update(environment(settings))
             settings = {}
         for name, value in settings.items():
             if isinstance(value, tuple):
-                devices = jax.local_devices(backend=value[0])
-                value = next((d for d in devices if d.id == value[1]), devices[0])
+                value = _device(jax, *value)
             # Some settings are only read at the start, and have no context manager.
             if hasattr(jax, name) and getattr(jax.config, f"jax_{name}") != value:
                 stack.enter_context(getattr(jax, name)(value))
         yield
+
+
+def _device(jax: Any, platform: str, number: int) -> Any:
+    """That one, or the nearest that this machine has."""
+    try:
+        devices = jax.local_devices(backend=platform)
+    except RuntimeError:
+        return None
+    return next((device for device in devices if device.id == number), devices[0])
 
 
 def attempt(
