@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from flax import linen
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
@@ -40,16 +41,19 @@ def check(function, shapes, rank=1, forms=()):
             Factored(jnp.asarray(base), (term,))
             for base, term in zip(bases, terms, strict=True)
         ]
-        note = lambda _, equation: seen.add(equation and equation.primitive.name)
+        note = lambda _, equations: seen.add(equations[0].primitive.name)
         return run_factored(lambda p: function(*p), point, note)
 
     # As arguments: JAX 0.8 folds a batched gather of constants wrongly.
-    both = jax.vmap(lambda terms, probes: (factored(terms), function(*probes)))
+    def both(terms, probes):
+        plain = lax.map(lambda probe: function(*probe), probes)
+        return jax.vmap(factored)(terms), plain
+
     found, expected = jax.jit(both)(terms, probes)
     assert found.dtype == expected.dtype
     tolerance = 1e-10 if found.dtype == np.float64 else 1e-4
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance)
-    assert seen == set(forms)
+    assert forms is None or seen == set(forms)
 
 
 X, IDS = normal(2, 4), np.array([[3, 0], [1, 3]])
@@ -109,6 +113,23 @@ FAST = {
     "cast": (lambda w: X.astype("float32") @ w.astype("float32"), SQUARE),
     "scaled, offset": (lambda v, w: X @ (X.T @ X - 2 * v / 3 + (-w)), SQUARE * 2),
     "pruned": (lambda w: X @ jnp.where(np.tri(4) > 0, w, 0) @ (w * np.tri(4)), SQUARE),
+    "a number": (lambda w: X @ jnp.dot(2.0, w), SQUARE),
+    "zero divisor": (lambda w: X @ jnp.where(np.tri(4) > 0, w / np.tri(4), 0), SQUARE),
+    "scaled both ways": (lambda w: X @ (w * X[0] / X[1][:, None]), SQUARE),
+    "LoRA": (lambda w, a, b: X @ (w + 2 * a @ b / 3), [(4, 9), (4, 2), (2, 9)]),
+    "stacked LoRA": (
+        lambda a, b: X @ jnp.einsum("lri,lor->lio", a, b),
+        [(3, 2, 4), (3, 9, 2)],
+    ),
+    "weight norm": (lambda w: X @ (w * lax.rsqrt((w * w).sum(0))), SQUARE),
+    "weight decay": (lambda w: (w**2).sum() + jnp.square(w + w.T).mean(1), SQUARE),
+    "normed kernel": (
+        lambda w: lax.conv(
+            X[None], w / jnp.sqrt((w**2).sum((1, 2), keepdims=True)), (1,), "SAME"
+        ),
+        [(4, 2, 3)],
+    ),
+    "ragged": (lambda w: lax.ragged_dot(X.T @ X, w, np.int32([2, 0, 1])), STACK),
     "marked": (lambda w: X @ checkpoint_name(lax.stop_gradient(w).copy(), "w"), SQUARE),
     "inner vmap": (lambda w: jax.vmap(lambda x: w @ x)(X), SQUARE),
     "jit, remat": (lambda w: jax.jit(jax.checkpoint(lambda w: X @ w))(w), SQUARE),
@@ -129,11 +150,11 @@ SLOW = {
     "reshape": (lambda w: w.ravel(), SQUARE),
     "dot_general": (lambda v, w: X @ (v @ w), [(4, 3), (3, 5)]),
     "convert_element_type": (lambda w: X @ (9 * w).astype(int), SQUARE),
-    "mul": (lambda w: w * w, SQUARE),
+    "mul": (lambda w: jnp.log(w * w), SQUARE),
+    "sign": (lambda w: jnp.sign(w / np.tri(4)), SQUARE),
     "div": (lambda w: 1 / w, SQUARE),
     "scan": (lambda w: lax.scan(lambda c, _: (c + 1, None), w, length=2)[0], SQUARE),
     "cond": (lambda w: lax.cond(X[0, 0] > 0, jnp.transpose, jnp.negative, w), SQUARE),
-    None: (lambda w: w.T, SQUARE),
 }
 
 
@@ -197,6 +218,82 @@ def test_any_convolution(layout, rank, groups, channels, strides, padding, dilat
 def test_any_reshape_of_the_outputs(lengths, old_cut, new_cut):
     shape = lambda cut: (4, int(np.prod(lengths[:cut])), *lengths[cut:])
     check(lambda w: jnp.tensordot(X, w.reshape(shape(new_cut)), 1), [shape(old_cut)])
+
+
+BAD = np.array([[0, np.inf, 2, np.nan], [1, 0, -np.inf, 3]] * 2)
+ARITHMETIC = {
+    "times": lambda w, d: w * d,
+    "over": lambda w, d: w / d,
+    "plus": lambda w, d: w + d,
+    "turned": lambda w, d: -w.T,
+    "joined": lambda w, d: jnp.concatenate([w[:2], w[2:] * d])[::-1],
+}
+
+
+@given(
+    st.lists(st.sampled_from(sorted(ARITHMETIC)), min_size=1, max_size=3),
+    st.sampled_from([BAD[0], BAD[1], BAD[:1]]),
+)
+@settings(max_examples=12)
+def test_any_factor_that_is_not_finite_can_be_selected_away(names, factor):
+    def weight(w):
+        for name in names:
+            w = ARITHMETIC[name](w, factor)
+        return w
+
+    def product(w):
+        return X @ jnp.where(jnp.isfinite(weight(jnp.ones((4, 4)))), weight(w), 0)
+
+    check(product, SQUARE)
+
+
+def test_float8_works():
+    def product(w):
+        low = (w.astype(jnp.float8_e4m3fn), X.astype(jnp.float8_e4m3fn))
+        return jnp.dot(*low[::-1], preferred_element_type=jnp.float32)
+
+    check(product, SQUARE, forms=["convert_element_type"])
+    params = jnp.ones((4, 4), jnp.float8_e4m3fn)
+    loss = lambda w: product(w).sum() + (w * w[0]).astype(float).sum()
+    value, grads = jax.jit(zq.value_and_grad(loss, rank=1, smoothing=0.5))(0, params)
+    np.testing.assert_allclose(value, loss(params), rtol=1e-6)
+    assert grads.astype(float).any()
+
+
+doubled = jax.custom_vjp(jnp.dot)
+doubled.defvjp(lambda x, w: (x @ w, (x, w)), lambda r, g: (2 * g @ r[1].T, r[0].T @ g))
+tripled = jax.custom_jvp(lambda w: w.T)
+tripled.defjvp(lambda primals, tangents: (primals[0].T, 3 * tangents[0].T))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda s, w: doubled(s * X, w),
+        lambda s, w: X @ tripled(s * w),
+        lambda s, w: s * X @ lax.stop_gradient(s * w),
+    ],
+)
+def test_an_outer_gradient_keeps_the_derivative_rules(function):
+    base, *factors = map(jnp.asarray, (X.T @ X, normal(3, 1, 4, 1), normal(3, 1, 1, 4)))
+
+    def slope(run):
+        def total(s):
+            loss = lambda w: jnp.sin(function(s, w)).sum()
+            return jax.vmap(lambda *term: run(loss, Factored(base, (term,))))(*factors)
+
+        return jax.jit(jax.grad(lambda s: total(s).sum()))(0.7)
+
+    np.testing.assert_allclose(slope(run_factored), slope(lambda f, w: f(w.formed())))
+
+
+def test_formed_leaves_passes_over_biases_and_finds_the_line_of_a_jitted_function():
+    attention = linen.MultiHeadDotProductAttention(num_heads=2)
+    x = normal(2, 3, 4)
+    params = jax.eval_shape(attention.init, jax.random.key(0), x)
+    assert not zq.formed_leaves(lambda p: attention.apply(p, x).sum(), params)
+    [[place]] = zq.formed_leaves(lambda w: jnp.round(w).sum(), X).values()
+    assert place.startswith(f"round at {__file__}:")
 
 
 def test_formed_leaves_names_the_leaf_the_operation_and_the_line():

@@ -14,6 +14,8 @@ from zoquasar.oracle._objective import traceable, wants_key
 from zoquasar.oracle._options import OracleOptions
 from zoquasar.oracle._probes import Oracle, fit_mask
 
+_ENTRYWISE = ("add", "div", "mul", "sub")
+
 
 def formed_leaves(
     loss: Callable[..., Any], params: Tree, /, *args: Any, **kwargs: Any
@@ -47,11 +49,13 @@ def formed_leaves(
         kwargs["key"] = objective_key(words, 0)
     found: dict[str, list[str]] = {}
 
-    def note(value: Any, equation: Any) -> None:
-        if equation is None:  # returned in an aux, and so not part of the value
-            return
-        where = source_info_util.summarize(equation.source_info)
-        place = f"{equation.primitive.name} at {where}"
+    def note(value: Any, equations: list[Any]) -> None:
+        operation, outputs = equations[0].primitive.name, equations[0].outvars
+        if operation in _ENTRYWISE and outputs[0].aval.size > value.base.size:
+            return  # a bias or a gain, which is smaller than the activations it meets
+        # Inside a function of JAX's own, such as `round`, only the call has a line.
+        lines = (source_info_util.summarize(e.source_info) for e in equations)
+        place = f"{operation} at {next(filter(None, lines), 'an unknown line')}"
         for name in value.names:
             if place not in found.setdefault(name, []):
                 found[name].append(place)

@@ -1,5 +1,6 @@
 """Rules for weights that are scaled, masked or added to before they are used."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,13 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
 from zoquasar._tracing import apply_equation
-from zoquasar.oracle.lowrank._factored import Factored, base_of, is_factored, joined
+from zoquasar.oracle.lowrank._factored import (
+    Factored,
+    base_of,
+    is_factored,
+    joined,
+    unscaled,
+)
 
 # Arithmetic on a sum with itself doubles its terms, and could do so again and again.
 _MAX_TERMS = 16
@@ -15,6 +22,7 @@ _MAX_TERMS = 16
 
 def _linear(equation: JaxprEqn, inputs: Any, slopes: Any) -> Factored | None:
     """An operation that is linear in its factored inputs; None is a slope of 1."""
+    inputs = list(map(unscaled, inputs))
     parts = [
         w if slope is None else w.times(jnp.asarray(slope))
         for w, slope in zip(inputs, slopes, strict=True)
@@ -30,15 +38,20 @@ def _linear(equation: JaxprEqn, inputs: Any, slopes: Any) -> Factored | None:
 
 
 def _multiply(equation: JaxprEqn, left: Any, right: Any) -> Factored | None:
-    if is_factored(left) and is_factored(right):
+    w, scale = (left, right) if is_factored(left) else (right, left)
+    output: Any = equation.outvars[0].aval
+    if is_factored(scale) or (w.base.shape, w.base.dtype) != (
+        output.shape,
+        output.dtype,
+    ):
         return None
-    return _linear(equation, (left, right), (right, left))
+    return dataclasses.replace(w, scales=(*w.scales, w.as_factor(jnp.asarray(scale))))
 
 
 def _divide(equation: JaxprEqn, left: Any, right: Any) -> Factored | None:
     if is_factored(right):
         return None
-    return _linear(equation, (left, right), (jnp.reciprocal(right), None))
+    return _multiply(equation, left, 1 / jnp.asarray(right, left.terms[0][0].dtype))
 
 
 def _select(equation: JaxprEqn, which: Any, *cases: Any) -> Factored | None:

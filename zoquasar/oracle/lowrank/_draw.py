@@ -61,9 +61,11 @@ def low_rank_direction(
 def displaced(path: Any, leaf: Any, term: Term, length: Any, shared: list[Any]) -> Any:
     """leaf + length · term, with the term times arrays that all probes share."""
     scaled = *term[:-1], term[-1] * length.astype(term[-1].dtype)
-    point = Factored(leaf, (scaled,), (jax.tree_util.keystr(path),))
+    names = (jax.tree_util.keystr(path),) if len(term) > 1 else ()
+    point = Factored(leaf, (scaled,), names)
     point = functools.reduce(Factored.times, map(xp.asarray, shared), point)
-    return point if len(term) > 1 else point.formed()
+    # A matrix too thin for factors is still marked as a weight, for `_thin_product`.
+    return point if leaf.ndim > 1 and leaf.size else point.formed()
 
 
 def weighted_sum(weights: Any, term: Term) -> Any:

@@ -1,5 +1,6 @@
 """Running a traced function on `Factored` arrays, without forming them."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,10 +13,16 @@ from jax.extend.core import JaxprEqn, Literal
 
 from zoquasar._tracing import apply_equation
 from zoquasar.oracle.lowrank import _arithmetic, _layout, _products
-from zoquasar.oracle.lowrank._factored import Factored, base_of, is_factored, long_axes
+from zoquasar.oracle.lowrank._factored import (
+    Factored,
+    base_of,
+    formed,
+    is_factored,
+    long_axes,
+    unscaled,
+)
 
-# The parameter that holds the body. Nothing here is differentiated, so a custom rule
-# or a checkpoint is a plain call.
+# The parameter that holds the body of each kind of call.
 _CALLS = {
     **dict.fromkeys(("checkpoint", "jit", "remat2"), "jaxpr"),
     **dict.fromkeys(
@@ -24,8 +31,16 @@ _CALLS = {
 }
 _RULES = {**_arithmetic.RULES, **_layout.RULES, **_products.RULES}
 
-# Told of each sum that is formed, and where; None stands for the function's output.
-Listener = Callable[[Factored, JaxprEqn | None], None]
+# Told of each sum that is formed inside the function: at which equation, and then
+# within which calls.
+Listener = Callable[[Factored, list[JaxprEqn]], None]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Square:
+    """The square of a weight, of which only sums are wanted."""
+
+    root: Factored
 
 
 def run_factored(
@@ -61,33 +76,57 @@ class _Interpreter:
         def read(atom: Any) -> Any:
             return atom.val if isinstance(atom, Literal) else values[atom]
 
+        squares = _summed_squares(jaxpr)
         for equation in jaxpr.eqns:
-            outputs = self._apply(equation, [read(atom) for atom in equation.invars])
-            if not equation.primitive.multiple_results:
-                outputs = [outputs]
-            values.update(zip(equation.outvars, map(_settled, outputs), strict=True))
+            operands = list(map(read, equation.invars))
+            if id(equation) in squares and is_factored(operands[0]):
+                values[equation.outvars[0]] = _Square(operands[0])
+                continue
+            with equation.ctx.manager:  # its mesh, for what the rules add
+                outputs = self._apply(equation, operands)
+                if not equation.primitive.multiple_results:
+                    outputs = [outputs]
+                values.update(
+                    zip(equation.outvars, map(_settled, outputs), strict=True)
+                )
         return [read(atom) for atom in jaxpr.outvars]
 
     def _apply(self, equation: JaxprEqn, inputs: list[Any]) -> Any:
-        name = equation.primitive.name
+        name, outputs = equation.primitive.name, None
+        if name == "reduce_sum" and isinstance(inputs[0], _Square):
+            return _products.sum_of_squares(inputs[0].root, equation.params["axes"])
         if not any(map(is_factored, inputs)):
             return apply_equation(equation, *inputs)
         if _CALLS.get(name) in equation.params:
-            return self._run(equation.params[_CALLS[name]], inputs)
+            return self._call(equation, inputs)
         if name in ("cond", "scan", "while"):
             return getattr(self, f"_{name}")(equation, inputs)
-        if name in _products.RULES and all(map(is_factored, inputs)):
+        if name in _products.RULES and all(map(is_factored, inputs[:2])):
+            if name == "dot_general":
+                outputs = _attempt(_products.thin_product, equation, inputs)
+            if outputs is not None:
+                return outputs
             larger = name == "dot_general" and inputs[0].base.size > inputs[1].base.size
             [inputs[larger]] = self._form([inputs[larger]], equation)
-        outputs = _RULES[name](equation, *inputs) if name in _RULES else None
+        if name in _RULES:
+            outputs = _attempt(_RULES[name], equation, inputs)
         if outputs is None:
             return apply_equation(equation, *self._form(inputs, equation))
         return outputs
 
+    def _call(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        name = equation.primitive.name
+        inner = _Interpreter(lambda w, within: self._listener(w, [*within, equation]))
+        run = functools.partial(inner._run, equation.params[_CALLS[name]])
+        if name.startswith("custom"):
+            return _with_own_derivative(equation, run, inputs)
+        return run(inputs)
+
     def _form(self, values: Sequence[Any], equation: JaxprEqn | None) -> list[Any]:
         for value in filter(is_factored, values):
-            self._listener(value, equation)
-        return [value.formed() if is_factored(value) else value for value in values]
+            if equation is not None:
+                self._listener(value, [equation])
+        return formed(list(values))
 
     def _scan(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         params, body = equation.params, equation.params["jaxpr"]
@@ -161,6 +200,65 @@ class _Interpreter:
             return outputs, [True] * len(outputs)
 
         return switch(inputs[0], inputs[1:])
+
+
+def _attempt(rule: Callable[..., Any], equation: JaxprEqn, inputs: list[Any]) -> Any:
+    """The rule's output, or None if JAX refuses it, as for some shardings and types.
+
+    The equation then runs on the formed sum, which raises any error of the user's own.
+    """
+    try:
+        return rule(equation, *inputs)
+    except Exception:
+        return None
+
+
+def _with_own_derivative(
+    equation: JaxprEqn, run: Callable[[list[Any]], list[Any]], inputs: list[Any]
+) -> list[Any]:
+    """`run(inputs)`, which is differentiated by the equation's rule, at the sums."""
+
+    def fast(parts: list[Any]) -> list[Any]:
+        return list(map(unscaled, run(parts)))
+
+    def plain(parts: list[Any]) -> list[Any]:
+        return list(apply_equation(equation, *formed(parts)))
+
+    # The whole derivative of a `Factored` output is carried by its base.
+    def push(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+        outputs, changes = call(*primals), jax.jvp(plain, primals, tangents)[1]
+        return outputs, [
+            jax.tree.map(jnp.zeros_like, w).on(change) if is_factored(w) else change
+            for w, change in zip(outputs, changes, strict=True)
+        ]
+
+    def pull(parts: list[Any], cotangents: list[Any]) -> Any:
+        return jax.vjp(plain, parts)[1](list(map(base_of, cotangents)))
+
+    call: Any
+    if equation.primitive.name == "custom_jvp_call":
+        call = jax.custom_jvp(fast)
+        call.defjvp(push)
+    else:
+        call = jax.custom_vjp(fast)
+        call.defvjp(lambda parts: (call(parts), parts), pull)
+    return call(inputs)
+
+
+def _summed_squares(jaxpr: Any) -> set[int]:
+    """The ids of the equations that square an array, only for it to be summed."""
+    others = [e.invars for e in jaxpr.eqns if e.primitive.name != "reduce_sum"]
+    needed = {id(atom) for atoms in (*others, jaxpr.outvars) for atom in atoms}
+
+    def squares(equation: JaxprEqn) -> bool:
+        name, operands = equation.primitive.name, equation.invars
+        return (
+            name == "square"
+            or (name == "integer_pow" and equation.params["y"] == 2)
+            or (name == "mul" and operands[0] is operands[1])
+        )
+
+    return {id(e) for e in jaxpr.eqns if squares(e) and id(e.outvars[0]) not in needed}
 
 
 def _settled(value: Any) -> Any:

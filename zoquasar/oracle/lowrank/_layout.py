@@ -13,13 +13,31 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
+from jax.sharding import NamedSharding, PartitionSpec
 
+from zoquasar._pytree import working_dtype
 from zoquasar._tracing import apply_equation
-from zoquasar.oracle.lowrank._factored import Factored, is_factored, joined, long_axes
+from zoquasar.oracle.lowrank._factored import (
+    Factored,
+    is_factored,
+    joined,
+    long_axes,
+    unscaled,
+)
 
 
 def _unchanged(equation: JaxprEqn, w: Factored) -> Factored:
     return w.on(apply_equation(equation, w.base))
+
+
+def _reshard(equation: JaxprEqn, w: Factored) -> Factored:
+    """The factors follow the base to another mesh, as `auto_axes` makes one."""
+    base = apply_equation(equation, w.base)
+    mesh = jax.typeof(base).sharding.mesh
+    if mesh == jax.typeof(w.base).sharding.mesh:
+        return w.on(base)
+    whole = NamedSharding(mesh, PartitionSpec())
+    return w.moved(base, lambda factor: jax.sharding.reshard(factor, whole))
 
 
 def _cast(equation: JaxprEqn, w: Factored) -> Factored | None:
@@ -27,7 +45,7 @@ def _cast(equation: JaxprEqn, w: Factored) -> Factored | None:
     dtype = equation.params["new_dtype"]
     if not jnp.issubdtype(dtype, jnp.floating) or dtype.itemsize < 2:
         return None
-    wide = jnp.promote_types(dtype, jnp.float32)
+    wide = working_dtype(equation.outvars[0].aval)
     return w.moved(apply_equation(equation, w.base), lambda factor: factor.astype(wide))
 
 
@@ -127,7 +145,7 @@ def _dynamic_slice(equation: JaxprEqn, w: Factored, *starts: Any) -> Factored:
 
 
 def _gather(equation: JaxprEqn, w: Factored, indices: jax.Array) -> Any:
-    numbers = equation.params["dimension_numbers"]
+    w, numbers = w.unscaled(), equation.params["dimension_numbers"]
     paired = set(numbers.operand_batching_dims)
     indexed = paired | set(numbers.start_index_map)
     base = apply_equation(equation, w.base, indices)
@@ -160,6 +178,7 @@ def _gather(equation: JaxprEqn, w: Factored, indices: jax.Array) -> Any:
 def _concatenate(equation: JaxprEqn, *parts: Any) -> Factored | None:
     if not all(map(is_factored, parts)):
         return None
+    parts = tuple(map(unscaled, parts))
     base = apply_equation(equation, *(part.base for part in parts))
     stacking = equation.primitive.name == "stack"
     axis, placed, start = equation.params["axis" if stacking else "dimension"], [], 0
@@ -182,16 +201,15 @@ def _concatenate(equation: JaxprEqn, *parts: Any) -> Factored | None:
 
 
 RULES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(
-        ("copy", "name", "reshard", "sharding_constraint", "stop_gradient"), _unchanged
-    ),
-    **dict.fromkeys(("rev", "squeeze", "transpose"), _alike),
+    **dict.fromkeys(("copy", "name", "sharding_constraint"), _unchanged),
+    **dict.fromkeys(("rev", "squeeze", "stop_gradient", "transpose"), _alike),
     "broadcast_in_dim": _broadcast,
     "concatenate": _concatenate,
     "convert_element_type": _cast,
     "dynamic_slice": _dynamic_slice,
     "gather": _gather,
     "reshape": _reshape,
+    "reshard": _reshard,
     "slice": _slice,
     "split": _split,
     "stack": _concatenate,
