@@ -83,6 +83,7 @@ def test_low_rank_probes_meet_in_products_with_a_shared_weight():
     [
         (zq.methods.RM(0.1, num_directions=8), 6),
         (zq.methods.ArmijoRM(num_directions=8), 6),
+        (zq.methods.AutoRM(), 6),
         (zq.methods.Adaptive(), 6),
         (zq.methods.Adaptive(), 2000),
         (zq.methods.GaussNewton(), 6),

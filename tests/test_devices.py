@@ -28,6 +28,7 @@ def on_eight_devices():
     [
         "rank",
         "optax",
+        "auto",
         "RM",
         "ArmijoRM",
         "vmap",
@@ -35,6 +36,8 @@ def on_eight_devices():
         "GaussNewton",
         "Explicit: Adaptive",
         "Explicit: GaussNewton",
+        "Explicit: look-up",
+        "Explicit: auto_axes",
     ],
 )
 def test_eight_devices_give_the_iterates_of_one(on_eight_devices, face):
@@ -48,7 +51,9 @@ def test_only_the_values_cross_between_devices(on_eight_devices):
 
 
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
-@pytest.mark.parametrize("face", ["optax", "minimize", "optax, mesh", "minimize, mesh"])
+@pytest.mark.parametrize(
+    "face", ["optax", "minimize", "auto", "optax, mesh", "minimize, mesh", "auto, mesh"]
+)
 def test_sharded_parameters_stay_sharded(on_eight_devices, axis_type, face):
     shard_shape, error = on_eight_devices[f"{axis_type}: {face}"]
     assert shard_shape == [3, 2]

@@ -1,5 +1,8 @@
 """The recipes of docs/optax.md, on the real packages."""
 
+import re
+from pathlib import Path
+
 import chex
 import equinox as eqx
 import jax
@@ -181,3 +184,13 @@ def test_flax_layers_form_no_weight():
     tokens = jnp.array([[1, 5, 2]])
     params = jax.eval_shape(Mixed().init, jax.random.key(0), tokens)
     assert zq.formed_leaves(Mixed().apply, params, tokens) == {}
+
+
+def test_the_manuals_recipe_for_pytorch(float32):
+    """The other examples run with the docs, which do not install PyTorch."""
+    pytest.importorskip("torch").manual_seed(0)
+    page = (Path(__file__).parents[1] / "docs" / "optax.md").read_text()
+    names = {"jax": jax, "np": np, "optax": optax, "zq": zq}
+    exec(re.search(r"^def minimise.*?\n\n\n", page, re.S | re.M)[0], names)
+    exec(re.search(r"^```py\n(.*?)^```", page, re.S | re.M)[1], names)
+    np.testing.assert_allclose(names["model"].weight.detach(), [[2, -1]], atol=0.01)

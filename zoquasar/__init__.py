@@ -14,17 +14,17 @@ from zoquasar.drivers import (
     plot,
     scipy_method,
 )
-from zoquasar.oracle import formed_leaves, value_and_grad
+from zoquasar.oracle import differentiable, formed_leaves, on_host, value_and_grad
 
 if TYPE_CHECKING:
     from zoquasar import problems, systems, theory
     from zoquasar.statistics._uncertainty import uncertainty
-    from zoquasar.transforms import estimate_gradient, rm, rm_armijo
+    from zoquasar.transforms import estimate_gradient, rm, rm_armijo, rm_auto
 
 # Imported at first use: these take longer to import than a small solve does to run.
 _LAZY = {
     **dict.fromkeys(["problems", "systems", "theory"], ""),
-    **dict.fromkeys(["estimate_gradient", "rm", "rm_armijo"], "transforms"),
+    **dict.fromkeys(["estimate_gradient", "rm", "rm_armijo", "rm_auto"], "transforms"),
     "uncertainty": "statistics._uncertainty",
 }
 
@@ -35,15 +35,18 @@ __all__ = [
     "Result",
     "Status",
     "constraints",
+    "differentiable",
     "estimate_gradient",
     "formed_leaves",
     "least_squares",
     "methods",
     "minimize",
+    "on_host",
     "plot",
     "problems",
     "rm",
     "rm_armijo",
+    "rm_auto",
     "scipy_method",
     "systems",
     "theory",

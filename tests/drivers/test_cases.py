@@ -18,6 +18,7 @@ from zoquasar import Status
 METHODS = {
     "RM": zq.methods.RM(0.02),
     "ArmijoRM": zq.methods.ArmijoRM(),
+    "AutoRM": zq.methods.AutoRM(num_directions=3),
     "Adaptive": zq.methods.Adaptive(),
     "GaussNewton": zq.methods.GaussNewton(),
 }
@@ -45,6 +46,7 @@ def through_callback(x, shift):
 class Solver:
     def __init__(self, method, jit):
         self.method, self.jit = method, jit
+        self.first_batch = 9 if isinstance(method, zq.methods.AutoRM) else 2
         self.is_default = isinstance(
             method, zq.methods.Adaptive | zq.methods.GaussNewton
         )
@@ -174,12 +176,12 @@ def test_each_way_to_stop_has_its_status(solve):
 
     timed = solve(lambda x: time.sleep(0.02) or valley(x), max_seconds=0.01)
     assert timed.status is Status.MAX_SECONDS
-    assert timed.num_evals <= (2 if solve.jit else 1)
+    assert timed.num_evals <= (solve.first_batch if solve.jit else 1)
 
 
 def test_a_plateau_is_crossed_or_reported(solve):
     result = solve(np.floor, (5.5, 5.5, 5.5))
-    if solve.is_default:
+    if solve.is_default or isinstance(solve.method, zq.methods.AutoRM):
         assert result.value <= 3
     else:
         assert (result.status, result.success) == (Status.FLAT, False)
@@ -193,7 +195,7 @@ def test_a_constant_is_not_a_success(solve):
 def test_an_objective_that_always_fails_stops_quickly(solve, failure):
     result = solve(lambda x: failure)
     assert (result.status, result.success) == (Status.NON_FINITE, False)
-    assert result.num_failed == result.num_evals <= 12
+    assert result.num_failed == result.num_evals <= 10 + solve.first_batch
     np.testing.assert_array_equal(result.x, 0)
 
 

@@ -21,8 +21,8 @@ def loss(x, data=DATA):
     return ((x - data) ** 2).sum()
 
 
-def optax_step(mesh):
-    opt = zq.rm(0.02, mesh=mesh, **ORACLE)
+def optax_step(mesh, auto=False):
+    opt = zq.rm_auto(mesh=mesh) if auto else zq.rm(0.02, mesh=mesh, **ORACLE)
     return jax.jit(lambda x: opt.update(None, opt.init(x), x, value_fn=loss)[0])
 
 
@@ -52,6 +52,7 @@ def low_rank(mesh, x0=X0):
 faces = {
     "rank": low_rank,
     "optax": lambda mesh: optax_step(mesh)(X0),
+    "auto": lambda mesh: optax_step(mesh, auto=True)(X0),
     "RM": rm,
     "ArmijoRM": lambda mesh: solve(
         zq.methods.ArmijoRM(mesh=mesh, chunk_size=1, **ORACLE)
@@ -77,6 +78,7 @@ for axis_type in (AxisType.Auto, AxisType.Explicit):
     for suffix, mesh in [("", None), (", mesh", grid)]:
         for name, x, expected in [
             ("optax", optax_step(mesh)(sharded), found["optax"][0]),
+            ("auto", optax_step(mesh, auto=True)(sharded), found["auto"][0]),
             ("rank", low_rank(mesh, sharded), found["rank"][0]),
             ("minimize", rm(mesh, sharded), found["RM"][0]),
         ]:
@@ -85,6 +87,30 @@ for axis_type in (AxisType.Auto, AxisType.Explicit):
                 x.sharding.shard_shape(x.shape),
                 error,
             )
+
+ROWS = np.array([2, 0])
+
+
+def look_up(w, **where):
+    return jnp.tanh(w.at[ROWS].get(**where) * (w * w).sum() ** -0.5).sum()
+
+
+def tied(w):
+    return jnp.tanh(w[ROWS] @ jnp.sin(w).T).sum()
+
+
+def low_rank_estimate(loss, x):
+    return jax.jit(zq.value_and_grad(loss, rank=1, **ORACLE))(0, x)[1].tolist()
+
+
+for name, plain, explicit in [
+    ("look-up", look_up, lambda w: look_up(w, out_sharding=PartitionSpec())),
+    ("auto_axes", tied, jax.sharding.auto_axes(tied, out_sharding=PartitionSpec())),
+]:
+    found[f"Explicit: {name}"] = [low_rank_estimate(plain, DATA)]
+    with jax.set_mesh(grid):
+        weights = jax.device_put(DATA, PartitionSpec(None, "model"))
+        found[f"Explicit: {name}"].append(low_rank_estimate(explicit, weights))
 
 for name, face in [("Adaptive", adaptive), ("GaussNewton", gauss_newton)]:
     found[f"Explicit: {name}"] = [found[name][0], face(grid, sharded).tolist()]

@@ -198,7 +198,7 @@ def test_an_aux_is_dropped(make):
 def test_a_numpy_loss_is_sent_to_the_faces_that_take_one(loss, rank):
     opt, x = zq.rm(0.1, rank=rank), jnp.ones((2, 2))
     with pytest.raises(
-        jax.errors.JAXTypeError, match=r"minimize\(jit=False\).*AskTell"
+        jax.errors.JAXTypeError, match=r"on_host.*minimize\(jit=False\).*AskTell"
     ):
         opt.update(None, opt.init(x), x, value_fn=loss)
 

@@ -31,7 +31,15 @@ def through_value_and_grad(learning_rate, key=0, num_directions=1):
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-TRANSFORMS = [zq.rm, zq.rm_armijo, chained]
+def auto(learning_rate, key=0, num_directions=1):
+    """`rm_auto` has no rate. It gets one here only to be switched off."""
+    rate = learning_rate if callable(learning_rate) else lambda _: learning_rate
+    switch = optax.scale_by_schedule(lambda count: jnp.sign(rate(count)))
+    count = 4 * num_directions
+    return optax.chain(zq.rm_auto(key=key, num_directions=count), switch)
+
+
+TRANSFORMS = [zq.rm, zq.rm_armijo, chained, auto]
 every_one = pytest.mark.parametrize("make", [*TRANSFORMS, through_value_and_grad])
 every_transform = pytest.mark.parametrize("make", TRANSFORMS)
 START = {"a": jnp.array([-1.0, 10.0]), "b": jnp.array(1.0)}
@@ -120,6 +128,17 @@ def test_the_state_is_plain_arrays_and_logs_the_loss(make):
     assert optax.tree.get(state, "loss") == parabola(START)
     for name in ("value", "grad", "learning_rate"):
         assert optax.tree.get(state, name) is None
+
+
+@pytest.mark.parametrize("make", [lambda **mask: zq.rm(0.1, **mask), zq.rm_auto])
+def test_map_params_finds_the_copies_of_the_parameters_beside_a_mask(make):
+    opt = optax.chain(
+        make(mask={"a": np.array([True, False]), "b": True}), optax.trace(0)
+    )
+    state = optax.tree.map_params(opt, jnp.ones_like, opt.init(START))
+    ones = jax.tree.map(jnp.ones_like, START)
+    chex.assert_trees_all_equal(optax.tree.get(state, "trace"), ones)
+    assert state[0].count == 0
 
 
 @every_transform

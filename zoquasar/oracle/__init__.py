@@ -3,6 +3,7 @@
 Internal: the public face is `zoquasar.value_and_grad` and the oracle keywords.
 """
 
+from zoquasar.oracle._differentiable import differentiable
 from zoquasar.oracle._directions import direction
 from zoquasar.oracle._evaluate import chunk_for, evaluate, on_cpu
 from zoquasar.oracle._formed_leaves import formed_leaves
@@ -14,8 +15,10 @@ from zoquasar.oracle._objective import (
     describe,
     is_real,
     split_aux,
+    traceable,
     wants_key,
 )
+from zoquasar.oracle._on_host import on_host
 from zoquasar.oracle._options import (
     OracleOptions,
     ScalarOrSchedule,
@@ -26,6 +29,7 @@ from zoquasar.oracle._options import (
     rounding_advice,
 )
 from zoquasar.oracle._probes import Estimate, Oracle, Probes, fit_mask
+from zoquasar.oracle._shaping import typical_size
 from zoquasar.oracle._value_and_grad import estimate_at, value_and_grad
 
 __all__ = [
@@ -41,6 +45,7 @@ __all__ = [
     "check_scalar",
     "chunk_for",
     "describe",
+    "differentiable",
     "direction",
     "estimate_at",
     "evaluate",
@@ -51,9 +56,12 @@ __all__ = [
     "lost_update_advice",
     "objective_key",
     "on_cpu",
+    "on_host",
     "rounding_advice",
     "split_aux",
     "split_model",
+    "traceable",
+    "typical_size",
     "value_and_grad",
     "wants_key",
 ]

@@ -12,8 +12,8 @@ import numpy as np
 from zoquasar import _pytree
 
 _UNTRACEABLE = (
-    "JAX cannot trace the loss. If it is not written in JAX, use "
-    "`zoquasar.minimize(jit=False)` or `zoquasar.AskTell`."
+    "JAX cannot trace the loss. If it is not written in JAX, wrap it in "
+    "`zoquasar.on_host`, or use `zoquasar.minimize(jit=False)` or `zoquasar.AskTell`."
 )
 
 

@@ -126,10 +126,14 @@ class Probes:
     step: Any
     smoothing: jax.Array
     known_value: jax.Array | None
+    # Given a direction's number, a tree of factors that stretch it; with `rank`, one
+    # for each leaf. On NumPy, an array of numbers gives each factor a leading axis.
+    stretch: Callable[[jax.Array], Tree] | None = None
+    spare: int = 0  # further copies of x at the start, for the caller to replace
 
     @property
     def num_centres(self) -> int:
-        return int(self.known_value is None)
+        return self.spare + (self.known_value is None)
 
     @property
     def count(self) -> int:
@@ -149,7 +153,7 @@ class Probes:
             moved = _pytree.add_scaled(leaf, length, white)
             return np.where(mask & (probe >= 0), moved, leaf)
 
-        return jax.tree.map(stack, self.x, self._white(index), self.oracle.masks)
+        return jax.tree.map(stack, self.x, self.white(index), self.oracle.masks)
 
     def evaluate(
         self, function: Callable[[Tree], Any], index: jax.Array, *listener: Any
@@ -166,8 +170,8 @@ class Probes:
     def _displaced(self, index: jax.Array) -> Tree:
         oracle, (probe, length) = self.oracle, self._along(index)
         if oracle.options.rank is not None:
-            return self._factored(xp.where(probe < 0, 0, length), self._white(index))
-        u = oracle.factor.to_direction(self._white(index))
+            return self._factored(xp.where(probe < 0, 0, length), self.white(index))
+        u = oracle.factor.to_direction(self.white(index))
         # Ending on a select makes XLA build the point in one pass. Otherwise a sum in
         # the objective takes over part of the draw, and stores several arrays for it.
         moved = _pytree.select(probe < 0, self.x, _pytree.add_scaled(self.x, length, u))
@@ -209,7 +213,7 @@ class Probes:
             level = xp.min(xp.where(xp.isfinite(seen), seen, value))
             descent = typical_size(kept)
             mean_square = descent**2
-        white = self._weighted_sum(weights)
+        white = self.weighted_sum(weights)
         return Estimate(
             value=value,
             slopes=xp.where(usable, slopes, xp.nan),
@@ -220,7 +224,7 @@ class Probes:
             natural_gradient=self.oracle.factor.to_direction(white),
         )
 
-    def _white(self, index: jax.Array) -> Tree:
+    def white(self, index: jax.Array) -> Tree:
         """The direction behind point `index`, before the precision is applied."""
         if xp.is_numpy:
             return jax.tree.map(lambda rows: rows[index], self._every_white)
@@ -239,13 +243,17 @@ class Probes:
         t = oracle.options.num_directions
         which = xp.where(which < t, which, which - t)
         kind, rank = oracle.options.directions, oracle.options.rank
+        address = self.x, oracle.key, self.step, which
         if rank is None:
-            return direction(kind, self.x, oracle.key, self.step, which, oracle.free)
-        return lowrank.low_rank_direction(
-            kind, rank, self.x, oracle.key, self.step, which
-        )
+            white = direction(kind, *address, oracle.free)
+        else:
+            white = lowrank.low_rank_direction(kind, rank, *address)
+        if self.stretch is None:
+            return white
+        return jax.tree.map(_stretched, self.stretch(which), white)
 
-    def _weighted_sum(self, weights: jax.Array) -> Tree:
+    def weighted_sum(self, weights: jax.Array, power: int = 1) -> Tree:
+        """Σ weightᵢ uᵢ over the white directions, or over a power of their entries."""
         oracle, t, first = self.oracle, len(weights), self.num_centres
         rank = oracle.options.rank
         combine = _combine_rows if rank is None else lowrank.weighted_sum
@@ -254,9 +262,10 @@ class Probes:
             def add_leaf(running: Any, rows: Any, mask: Any) -> Any:
                 if mask is False:
                     return running
+                rows = rows if power == 1 else rows**power
                 return _where_free(mask, running + combine(factors, rows), running)
 
-            white = self._white if xp.is_numpy else jax.vmap(self._white)
+            white = self.white if xp.is_numpy else jax.vmap(self.white)
             return jax.tree.map(add_leaf, total, white(indices), oracle.masks)
 
         zero = jax.tree.map(
@@ -280,6 +289,13 @@ class Probes:
         indices = first + xp.arange(len(padded), dtype=xp.int32)
         blocks = indices.reshape(-1, chunk), padded.reshape(-1, chunk)
         return jax.lax.scan(lambda s, block: (add(s, *block), None), zero, blocks)[0]
+
+
+def _stretched(factor: jax.Array, white: Any) -> Any:
+    if isinstance(white, tuple):
+        return _stretched(factor, white[0]), *white[1:]
+    trailing = (1,) * (white.ndim - factor.ndim)
+    return white * factor.reshape(factor.shape + trailing).astype(white.dtype)
 
 
 def _combine_rows(factors: jax.Array, rows: jax.Array) -> jax.Array:

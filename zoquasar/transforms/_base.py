@@ -43,13 +43,32 @@ class OracleState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Step:
-    """One call of `update`, with the gradient already estimated."""
+    """One call of `update`: the parameters, and the loss as their function."""
 
     x: Tree
-    count: jax.Array
     objective: Callable[[Tree], Any]
     free: Tree | None
-    estimate: Estimate
+    count: jax.Array
+
+    @classmethod
+    def of(
+        cls,
+        state: Any,
+        params: Tree,
+        value_fn: Any,
+        extra_args: dict[str, Any],
+        has_aux: bool,
+        mask: Any,
+    ) -> "Step":
+        _check_call(params, value_fn)
+        params, join = split_model(params)
+        x = jax.tree.map(jnp.asarray, params)
+        loss = _with_keywords(value_fn, extra_args, state)
+
+        def objective(point: Tree) -> Any:
+            return split_aux(loss(join(point)), has_aux)[0]
+
+        return cls(x, objective, fit_mask(mask, x), state.count)
 
     def projector(self, projection: Any) -> Callable[[Tree], Tree] | None:
         if projection is None:
@@ -57,9 +76,8 @@ class Step:
         limits = None if self.free is None else pin(self.x, self.free, None)
         return lambda x: nearest_point(x, projection, limits)
 
-    def as_updates(self, change: Tree) -> Tree:
-        """A change in the parameters' types; none where the loss is not finite."""
-        usable = jnp.isfinite(self.estimate.value)
+    def as_updates(self, change: Tree, usable: Any = True) -> Tree:
+        """A change in the parameters' types."""
 
         def update(d: jax.Array, x: jax.Array) -> jax.Array:
             ones = (x == x).astype(x.dtype)  # reading x gives the update its sharding
@@ -73,10 +91,10 @@ def transformation(
     num_directions: Any,
     key: Any,
     has_aux: bool,
-    finish: Callable[[Any, Step], Tree],
+    finish: Callable[[Any, Step, Estimate], Tree],
     advise: Callable[[Tree], str] = lambda params: "",
 ) -> optax.GradientTransformationExtraArgs:
-    """Estimate the gradient, and let `finish(options, step)` turn it into updates.
+    """Estimate the gradient, and let `finish(options, step, estimate)` make updates.
 
     `init` warns with what `advise(params)` says.
     """
@@ -88,9 +106,11 @@ def transformation(
     def init(params: Tree) -> OracleState:
         count = _checks.count("num_directions", num_directions)
         params, _ = split_model(params)
-        advice = rounding_advice(fixed_options, params, fixed_options.mask)
-        if advice := advice or advise(params):
-            warnings.warn(advice, stacklevel=2)
+        # optax.tree.map_params passes a tree without leaves, which no mask fits.
+        if jax.tree.leaves(params):
+            advice = rounding_advice(fixed_options, params, fixed_options.mask)
+            if advice := advice or advise(params):
+                warnings.warn(advice, stacklevel=2)
         dtype = _pytree.working_dtype(params)
         return OracleState(
             count=jnp.zeros((), jnp.int32),
@@ -108,25 +128,16 @@ def transformation(
         **extra_args: Any,
     ) -> tuple[Tree, OracleState]:
         del updates
-        _check_call(params, value_fn)
-        assert value_fn is not None
-        params, join = split_model(params)
-        x = jax.tree.map(jnp.asarray, params)
         options = fixed_options
         if injected:
             options = make_options(num_directions=len(state.slopes))
-        loss = _with_keywords(value_fn, extra_args, state)
-
-        def objective(point: Tree) -> Any:
-            return split_aux(loss(join(point)), has_aux)[0]
-
-        free = fit_mask(options.mask, x)
-        oracle = Oracle(options, x, state.key, free)
+        step = Step.of(state, params, value_fn, extra_args, has_aux, options.mask)
+        oracle = Oracle(options, step.x, state.key, step.free)
         estimate, _ = estimate_at(
-            oracle, lambda p: (objective(p), None), x, state.count
+            oracle, lambda p: (step.objective(p), None), step.x, state.count
         )
-        step = Step(x, state.count, objective, free, estimate)
-        return step.as_updates(finish(options, step)), OracleState(
+        change = finish(options, step, estimate)
+        return step.as_updates(change, jnp.isfinite(estimate.value)), OracleState(
             count=optax.safe_increment(state.count),
             key=state.key,
             loss=estimate.value.astype(state.loss.dtype),
@@ -143,7 +154,8 @@ def _check_call(params: Tree, value_fn: Any) -> None:
     if value_fn is None:
         raise TypeError(
             f"`value_fn` is missing. {usage} Where keywords are not passed on, as in "
-            "flax's TrainState, use zoquasar.value_and_grad."
+            "flax's TrainState, optax.lookahead and optax.contrib.sam, use "
+            "zoquasar.value_and_grad."
         )
     _checks.function("value_fn", value_fn, "of the parameters")
 
@@ -159,7 +171,7 @@ def _check_call(params: Tree, value_fn: Any) -> None:
 
 
 def _with_keywords(
-    value_fn: Callable[..., Any], extra_args: dict[str, Any], state: OracleState
+    value_fn: Callable[..., Any], extra_args: dict[str, Any], state: Any
 ) -> Callable[[Tree], Any]:
     """Give the loss the keywords that it names. The rest are for other links."""
     try:

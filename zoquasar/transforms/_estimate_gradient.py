@@ -91,5 +91,5 @@ def estimate_gradient(
         mesh=mesh,
     )
     return transformation(
-        options, num_directions, key, has_aux, lambda _, step: step.estimate.gradient
+        options, num_directions, key, has_aux, lambda _, __, estimate: estimate.gradient
     )

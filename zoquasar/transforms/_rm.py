@@ -10,7 +10,7 @@ import optax
 from zoquasar import _checks, _pytree
 from zoquasar._pytree import Tree
 from zoquasar.methods._rm import RM, apply_prox
-from zoquasar.oracle import at_step, lost_update_advice
+from zoquasar.oracle import Estimate, at_step, lost_update_advice
 from zoquasar.transforms._base import Step, transformation
 
 
@@ -63,8 +63,8 @@ def rm(
     if projection is not None:
         _checks.function("projection", projection, "params -> params")
 
-    def finish(method: RM, step: Step) -> Tree:
-        gradient = step.estimate.gradient
+    def finish(method: RM, step: Step, estimate: Estimate) -> Tree:
+        gradient = estimate.gradient
         rate = at_step(
             method.learning_rate, step.count, _pytree.working_dtype(gradient)
         )

@@ -11,7 +11,7 @@ import optax
 from zoquasar import _checks, _pytree
 from zoquasar._pytree import Tree
 from zoquasar.methods._armijo import ArmijoRM, Search
-from zoquasar.oracle import as_scalar, at_step
+from zoquasar.oracle import Estimate, as_scalar, at_step
 from zoquasar.transforms._base import Step, transformation
 
 
@@ -55,8 +55,8 @@ def rm_armijo(
     if projection is not None:
         _checks.function("projection", projection, "params -> params")
 
-    def finish(method: ArmijoRM, step: Step) -> Tree:
-        x, value, project = step.x, step.estimate.value, step.projector(projection)
+    def finish(method: ArmijoRM, step: Step, estimate: Estimate) -> Tree:
+        x, value, project = step.x, estimate.value, step.projector(projection)
 
         def try_step(carry: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
             search, _ = carry
@@ -68,7 +68,7 @@ def rm_armijo(
         search, accepted = jax.lax.while_loop(
             lambda carry: ~carry[1] & carry[0].is_open(x) & jnp.isfinite(value),
             try_step,
-            (Search.begin(x, step.estimate, rate, project), jnp.array(False)),
+            (Search.begin(x, estimate, rate, project), jnp.array(False)),
         )
         stay = x if project is None else project(x)  # a start may lie outside the set
         return _pytree.difference(_pytree.select(accepted, search.trial, stay), x)
