@@ -10,6 +10,8 @@ PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 BENCHMARKS = (
     "startup",
     "networks",
+    "training",
+    "auto_step",
     "control",
     "cutest",
     "statuses",
