@@ -115,9 +115,8 @@ def first_smoothing(sizes: jax.Array) -> jax.Array:
 def calibration_steps(from_zero: jax.Array, num_pairs: int) -> jax.Array:
     """A leaf at zero says nothing of its units, so it is compared with the others."""
     count = len(from_zero)
-    return xp.where(
-        xp.any(from_zero) & (count > 1), _ROUNDS * -(-count // num_pairs), 0
-    )
+    steps = _ROUNDS * -(-count // num_pairs) if count > 1 else 0
+    return xp.where(xp.any(from_zero), xp.int32(steps), xp.int32(0))
 
 
 def amplitudes(signs: jax.Array) -> jax.Array:
