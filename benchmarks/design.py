@@ -1,6 +1,6 @@
 """`Global` with constraints and with integers, against its peers.
 
-It counts evaluations, not time, and takes about a quarter of an hour.
+It counts evaluations, not time, and takes about five minutes.
 """
 
 import contextlib
@@ -23,8 +23,8 @@ from benchmarks._timing import table
 from benchmarks.global_search import LEVELS, Finished
 
 # `Global` was developed on the odd problems, and on instances from 101 up.
-CONSTRAINED, SEEDS, CONSTRAINED_BUDGET = range(2, 25, 2), range(5), 500
-INSTANCES, SIZES, MIXED_BUDGET = range(1, 6), (5, 10), 200
+CONSTRAINED, SEEDS, CONSTRAINED_BUDGET = range(2, 25, 2), range(3), 500
+INSTANCES, SIZES, MIXED_BUDGET = range(1, 4), (5, 10), 200
 ACCURACY = 1e-4
 
 

@@ -115,13 +115,14 @@ def test_it_spends_the_budget_and_claims_nothing():
     np.testing.assert_allclose(result.x, 1, atol=1e-7)
 
 
-@pytest.mark.parametrize("max_evals", [150, 400])
-def test_the_answer_is_a_local_minimum_wherever_the_budget_ends(max_evals):
-    for key in range(8):
-        start = np.random.default_rng(key).uniform(-5, 5, 2)
-        function = lambda x: rastrigin(x, CENTRE[:2])
-        x = search(function, start, max_evals=max_evals, key=key)[0].x
-        z = x - CENTRE[:2]
+@pytest.mark.parametrize(("n", "max_evals"), [(2, 150), (2, 400), (8, 900)])
+def test_the_answer_is_a_local_minimum_wherever_the_budget_ends(n, max_evals):
+    for key in range(6):
+        start = np.random.default_rng(key).uniform(-5, 5, n)
+        x = search(lambda x: rastrigin(x, 1.3), start, max_evals=max_evals, key=key)[
+            0
+        ].x
+        z = x - 1.3
         gradient = 2 * z + 20 * np.pi * np.sin(2 * np.pi * z)
         assert np.abs(np.clip(x - gradient, *BOX) - x).max() < 1e-2
 
@@ -334,6 +335,7 @@ def test_chunks_executors_and_workers_change_nothing():
 
 
 def test_a_resumed_search_equals_an_unbroken_one(tmp_path):
+    """If no polish had to be brought forward for an earlier leg to end well."""
     unbroken, calls = search(rastrigin, max_evals=900)
     legs = [
         search(rastrigin, max_evals=budget, checkpoint=tmp_path / "run")

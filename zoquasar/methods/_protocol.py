@@ -108,6 +108,9 @@ class Machine(NamedTuple):
     # Evaluations that must be left after the next request, or the solve stops before
     # it. The driver holds back a fifth of the budget at most.
     reserve: Callable[[State], jax.Array] | None = None
+    # Applied to each new state, with the number of evaluations left. Where it changes
+    # anything, a resume with a larger budget no longer repeats an unbroken solve.
+    wind_down: Callable[[State, jax.Array], State] | None = None
     # Failures in a row to bear, given whether any value was finite, if that is more
     # than the driver's own rule.
     patience: Callable[[jax.Array], jax.Array] | None = None

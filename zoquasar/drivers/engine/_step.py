@@ -150,7 +150,11 @@ class Step:
     ) -> tuple[Carry, Any]:
         """The next carry but for its history, and a new best point's index or -1."""
         ledger, winner = tally(carry.ledger, reading, request.num_feasible(self.space))
-        return self._judged(request.tell(reading.outputs), ledger), winner
+        state = request.tell(reading.outputs)
+        if self.machine.wind_down is not None:
+            left = self.inputs.budget.max_evals - ledger.num_evals
+            state = self.machine.wind_down(state, left)
+        return self._judged(state, ledger), winner
 
     def logged(self, before: Carry, after: Carry) -> Carry:
         """With the history brought up to date."""

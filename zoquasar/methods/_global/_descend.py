@@ -13,14 +13,18 @@ from zoquasar.methods._global._state import (
     LocalSolve,
     Minima,
     State,
+    polish_cost,
 )
 from zoquasar.methods._protocol import Request
 
 # Failures in a row that end a solve, before the driver would end the whole search.
 _FAILURES_AT_START, _FAILURES = 3, 24
-_WINDOW = 3.0  # steps between reviews, at n + 3 evaluations each
-_HOPE = 2.0  # how many windows like the last may be needed to reach the best value
-_MOST_STALLS = 3.0
+# Steps between reviews, at n + 3 evaluations each, and how many windows like the last
+# may be needed to reach the best value. Noise and constraints make progress uneven.
+_WINDOW, _HOPE = 2.0, 1.0
+_UNEVEN_WINDOW, _UNEVEN_HOPE = 3.0, 2.0
+_FIRST_STALLS = 3  # that end the solve from the user's start; one ends any other
+_PRECISE = 1e-6  # a window's gain, as a share of the best step's
 _APART = 1e-4  # in the cube
 # As shares of a solve's excess over the best value: a step's gain below which it may be
 # at a minimum, and a window's gain below which it is.
@@ -108,9 +112,11 @@ def _reviewed(problem: Problem, state: State, stepped: Array) -> State:
     retraces = is_known & (gap > 0) & ~(solve.leads | noisy)
     ends = (local.status != RUNNING) | broken | expired | retraces
 
-    window = _WINDOW * (problem.num_reals + 3)
+    is_uneven = noisy | (problem.num_constraints > 0)
+    window = xp.where(is_uneven, _UNEVEN_WINDOW, _WINDOW) * (problem.num_reals + 3)
     window = xp.maximum(xp.where(noisy, solve.reviewed_at, 0), window)
     due = ends | (stepped & (solve.age >= solve.reviewed_at + window))
+    gain = xp.abs(solve.stepped_level - local.value)
     solve, minima = xp.cond(
         due & ~noisy,
         lambda: _judged(problem, state, gap, ends),
@@ -119,10 +125,12 @@ def _reviewed(problem: Problem, state: State, stepped: Array) -> State:
     solve = solve._replace(
         is_running=solve.is_running & ~ends,
         reviewed_at=xp.where(due, solve.age, solve.reviewed_at),
+        largest_gain=xp.fmax(solve.largest_gain, xp.where(xp.isinf(gain), 0, gain)),
         stepped_level=xp.where(stepped, local.value, solve.stepped_level),
     )
     compares = due & noisy & has_value & ~(solve.leads | broken)
-    state = state._replace(solve=solve, minima=minima)
+    is_rugged = state.is_rugged & ~(solve.leads & ~solve.is_unfinished)
+    state = state._replace(solve=solve, minima=minima, is_rugged=is_rugged)
     state = state.continued(problem, due & ~compares & solve.yields)
     return state.in_phase(xp.where(compares, COMPARE, state.progress.phase))
 
@@ -142,9 +150,15 @@ def _judged(
     is_slow = xp.abs(solve.stepped_level - local.value) <= _SLOW_STEP * gap
     is_listable = (solve.lowest < xp.max(state.minima.values)) & (state.poll is None)
     lingers = is_slow & is_listable & ~has_settled
-    hopeless = ~solve.leads & (_HOPE * gain < gap) & ~lingers
-    goes_on = solve.is_running & ~(ends | hopeless) & (num_stalls < _MOST_STALLS)
+    hope = _UNEVEN_HOPE if problem.num_constraints else _HOPE
+    hopeless = ~solve.leads & (hope * gain < gap) & ~lingers
+    most_stalls = xp.where(solve.number == 0, _FIRST_STALLS, 1)
+    goes_on = solve.is_running & ~(ends | hopeless) & (num_stalls < most_stalls)
 
+    is_precise = stalls | (gain <= _PRECISE * solve.largest_gain)
+    # Its wide probes may find another basin. It has shown that it can finish a polish.
+    has_jumped = solve.is_precise & ~is_precise
+    extended = solve.age + 2 * polish_cost(problem)
     # A solve that never moved may have been on a plateau.
     is_minimum = (local.status == Status.CONVERGED) | (
         has_settled & xp.any(x != solve.start)
@@ -156,6 +170,9 @@ def _judged(
         is_running=goes_on,
         reviewed_x=x,
         reviewed_level=local.value,
+        is_precise=is_precise,
+        was_precise=solve.was_precise | is_precise,
+        polishes_until=xp.where(has_jumped, extended, solve.polishes_until),
         num_stalls=num_stalls,
     ), state.minima.added(problem, x, value)
 
@@ -177,7 +194,7 @@ def compare(problem: Problem, state: State) -> Request:
         has_settled = (solve.patience > 0) & ~solve.is_running
         wins = (test.gap < 0) & (test.is_clear | has_settled)
         gain = solve.reviewed_level - test.gap
-        hopeless = test.is_clear & (test.gap > 0) & (_HOPE * gain < test.gap)
+        hopeless = test.is_clear & (test.gap > 0) & (_UNEVEN_HOPE * gain < test.gap)
         can_go_on = solve.state.progress.status == RUNNING
         judged = solve._replace(
             is_running=xp.where(wins, can_go_on, solve.is_running & ~hopeless),

@@ -83,6 +83,9 @@ def explore(problem: Problem, state: State) -> Request:
                 has_checked_noise=state.has_checked_noise | checks_noise,
             )
         told, wins = told.having_seen(problem, summaries, points, standard)
+        creeps = state.solve.is_unfinished & ~state.solve.was_precise
+        is_rugged = state.is_rugged | (wins & creeps)
+        told = told._replace(is_rugged=is_rugged)
         told = told.noted(points, summaries)
         ranks = ranked(summaries[1:], standard)
         penalties = _penalties(wanted, inside, problem.half_width * gaussian.sigma)

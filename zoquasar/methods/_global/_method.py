@@ -26,8 +26,8 @@ class Global(Method):
     `CONVERGED` only if every entry is whole and it has tried every point.
 
     Args:
-        batch_size: Points in an exploring batch, from 5 to 4096. By default 17 for 5
-            parameters, and 25 for 20.
+        batch_size: Points in an exploring batch, from 5 to 4096. By default 11 for 5
+            parameters, and 19 for 20.
         residuals: Use residuals, and `GaussNewton` in place of `Adaptive` as the local
             method. `least_squares` sets this; pass it to tell `AskTell` residuals.
         chunk_size: How many points are evaluated at once.
@@ -81,6 +81,8 @@ class Global(Method):
         from zoquasar.methods._global._search import machine  # few solves need it
 
         local = GaussNewton() if self.residuals else Adaptive()
-        batch_size = self.batch_size or 9 + 2 * int(3 * math.log(len(space.start)))
+        batch_size = self.batch_size or 3 + 2 * int(
+            3 * math.log(max(len(space.start), 2))
+        )
         built = machine(Problem(space, local, batch_size))
         return built._replace(chunk_size=self.chunk_size, mesh=self.mesh)

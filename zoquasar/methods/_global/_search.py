@@ -4,8 +4,8 @@ Three explorers take turns: a scatter of spread points, a wide smoothing, and an
 evolution strategy. Each offers starts for a local solve. Only one of those exists at a
 time, and it is given up once it cannot reach the best value so far.
 
-A new best point is polished before anything else is done. So the budget decides only
-where the search stops, and a resumed search takes the path of an unbroken one.
+A new best point is polished before anything else is done, so as a rule the budget
+decides only where the search stops. `_wind_down` is the exception.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,6 +24,7 @@ from zoquasar.methods._global._explore import explore
 from zoquasar.methods._global._problem import Problem, ranked
 from zoquasar.methods._global._state import (
     COMPARE,
+    EXPLORE,
     FIRST_LOCAL,
     Poll,
     State,
@@ -61,18 +62,37 @@ def machine(problem: Problem) -> Machine:
         remarks=partial(_remarks, problem),
         standard=None if space.constraints is None else lambda s: s.judge(problem),
         reserve=partial(_reserve, problem),
+        wind_down=partial(_wind_down, problem),
         patience=lambda has_finite: xp.where(
             has_finite, later_patience, _MOST_FAILURES
         ),
     )
 
 
+def _cost_of_ending(problem: Problem) -> int:
+    polls = 2 * poll_size(problem.num_integers) if problem.num_integers else 0
+    return int(polish_cost(problem)) + polls
+
+
+def _wind_down(problem: Problem, state: State, num_left: Array) -> State:
+    """Near the end of the budget, a polish that has been taking turns goes first."""
+    is_late = num_left < 2 * _cost_of_ending(problem)
+    is_late &= ~state.is_noisy & (state.progress.phase == EXPLORE)
+    solve = state.solve
+    resumes = is_late & solve.is_unfinished
+    explorer = xp.where(resumes, solve.owner, state.turns.explorer)
+    phase = FIRST_LOCAL + solve.state.progress.phase
+    phase = xp.where(resumes, phase, state.progress.phase)
+    if state.poll is not None:
+        is_due = state.needs_poll(problem) | ~state.is_polished
+        phase = xp.where(is_late & is_due & ~resumes, poll_phase(problem), phase)
+    return state._replace(turns=state.turns._replace(explorer=explorer)).in_phase(phase)
+
+
 def _reserve(problem: Problem, state: State) -> Array:
     """Look for a better point only while there is room to polish it."""
-    cost = int(polish_cost(problem)) + (
-        2 * poll_size(problem.num_integers) if problem.num_integers else 0
-    )
-    polishes = state.is_descending & state.solve.leads
+    cost = _cost_of_ending(problem)
+    polishes = state.is_descending(problem) & state.solve.leads
     polishes = polishes | (state.progress.phase == poll_phase(problem))
     needless = polishes | state.is_noisy | ~state.has_best
     if state.archive is not None:
@@ -185,7 +205,7 @@ def _remarks(problem: Problem, state: State, names: Sequence[str]) -> str:
     if not state.is_noisy and problem.space.integers is None:
         # The solve that has the best point may not have ended.
         value = state.best_feasible_value(problem)
-        value = xp.where(state.solve.is_polishing, xp.inf, value)
+        value = xp.where(state.solve.is_unfinished, xp.inf, value)
         minima = minima.added(problem, state.progress.x, value)
     order = [i for i in np.argsort(minima.values) if np.isfinite(minima.values[i])]
     if len(order) < 2:

@@ -66,6 +66,9 @@ class LocalSolve(NamedTuple):
     is_running: Array
     leads: Array  # is its best point the search's?
     is_neighbour: Array  # did it start a whole number away from the best point?
+    is_deferred: (
+        Array  # a polish that runs on the scatter's share, and earns it nothing
+    )
     age: Array
     polishes_until: Array  # up to this age, while it leads and gains, all else waits
     patience: Array  # the age that it is granted to average noise away; mostly 0
@@ -73,6 +76,9 @@ class LocalSolve(NamedTuple):
     reviewed_x: Array
     reviewed_level: Array  # its value then; under noise, its excess over the best
     stepped_level: Array  # its value before the latest step
+    largest_gain: Array  # of one step
+    is_precise: Array  # did the latest review find a negligible gain beside that?
+    was_precise: Array  # did any?
     num_stalls: Array  # reviews in a row that found no gain
 
     @classmethod
@@ -89,6 +95,7 @@ class LocalSolve(NamedTuple):
             is_running=xp.asarray(True),
             leads=leads,
             is_neighbour=xp.asarray(False),
+            is_deferred=xp.asarray(False),
             age=zero,
             polishes_until=zero + polish_cost(problem),
             patience=zero,
@@ -96,6 +103,9 @@ class LocalSolve(NamedTuple):
             reviewed_x=start,
             reviewed_level=zero + xp.inf,
             stepped_level=zero + xp.inf,
+            largest_gain=zero,
+            is_precise=xp.asarray(False),
+            was_precise=xp.asarray(False),
             num_stalls=zero,
         )
 
@@ -103,9 +113,13 @@ class LocalSolve(NamedTuple):
         return problem.with_reals(self.start, self.state.progress.x)
 
     @property
+    def is_unfinished(self) -> Array:
+        """Does it have the best point, and more than the last digits to gain?"""
+        return self.is_running & self.leads & ~self.is_precise
+
+    @property
     def is_polishing(self) -> Array:
-        gains = self.is_running & self.leads & (self.num_stalls == 0)
-        return gains & (self.age < self.polishes_until)
+        return self.is_unfinished & (self.age < self.polishes_until) & ~self.is_deferred
 
     @property
     def is_protected(self) -> Array:
@@ -124,7 +138,7 @@ class LocalSolve(NamedTuple):
         return is_early | self.is_neighbour
 
 
-_POLISH_STEPS = 6.0
+_POLISH_STEPS = 7.0  # at n + 3 evaluations each
 
 
 def polish_cost(problem: Problem) -> float:
@@ -219,6 +233,9 @@ class State(NamedTuple):
     smoothing: Smoothing
     evolution: Evolution
     minima: Minima
+    # Has an explorer beaten an unfinished polish, with none finished since? Polishing
+    # each new best point at once would then take most of the evaluations.
+    is_rugged: Array
     num_scatters: Array  # turns
     settle_after: Array  # so many evaluations
     num_evals: Array
@@ -270,6 +287,7 @@ class State(NamedTuple):
                 xp.full(MAX_MINIMA, xp.inf, space.dtype),
             ),
             recent=Recent.empty(problem) if k else None,
+            is_rugged=~yes,
             num_scatters=xp.int32(0),
             settle_after=zero + _FIRST_SETTLING * n,
             num_evals=zero,
@@ -292,10 +310,10 @@ class State(NamedTuple):
     def has_best(self) -> Array:
         return xp.isfinite(self.progress.value)
 
-    @property
-    def is_descending(self) -> Array:
-        """Is the next request the local solve's?"""
-        return self.progress.phase == FIRST_LOCAL + self.solve.state.progress.phase
+    def is_descending(self, problem: Problem) -> Array:
+        """Is the request at hand the local solve's?"""
+        phase = self.progress.phase
+        return (phase >= FIRST_LOCAL) & (phase < poll_phase(problem))
 
     def counted(self, summaries: Array, stepped: Any, favoured: Any = False) -> "State":
         """Charge a request to the explorer whose turn it is."""
@@ -321,7 +339,9 @@ class State(NamedTuple):
             tolerances=xp.maximum(kept.tolerances, own.tolerances),
             prices=xp.minimum(kept.prices, own.prices),
         )
-        return self.with_integer_tolerances(select(self.is_descending, either, kept))
+        return self.with_integer_tolerances(
+            select(self.is_descending(problem), either, kept)
+        )
 
     def with_integer_tolerances(self, standard: Any) -> Any:
         if self.poll is None or standard is None:
@@ -338,6 +358,7 @@ class State(NamedTuple):
         # Finding the same minimum again earns nothing.
         differs = xp.abs(value - progress.value) > problem.rounding(value)
         earns = wins & (differs | self.is_noisy)
+        earns &= ~(self.is_descending(problem) & self.solve.is_deferred)
         return self._replace(
             progress=select(wins, progress._replace(x=best.x, value=value), progress),
             constraints=xp.where(wins, best.summary[1:], self.constraints),
@@ -379,18 +400,24 @@ class State(NamedTuple):
         # Under noise, precision takes a long solve from the best point, now and then.
         settles = begins & self.is_noisy & (self.num_evals > self.settle_after)
 
+        defers = polishes & self.is_rugged & (self.turns.explorer != SCATTER)
+
         def begin() -> LocalSolve:
             x = problem.space.project(start)
             x = xp.where(polishes | settles, self.progress.x, x)
-            number, owner = old.number + xp.uint32(1), self.turns.explorer
+            number, owner = (
+                old.number + xp.uint32(1),
+                xp.where(defers, SCATTER, self.turns.explorer),
+            )
             solve = LocalSolve.begin(problem, x, number, owner, polishes)
-            return solve._replace(patience=xp.where(settles, self.num_evals / 4, 0))
+            patience = xp.where(settles, self.num_evals / 4, 0)
+            return solve._replace(patience=patience, is_deferred=defers)
 
         return self._replace(
             solve=xp.cond(begins, begin, lambda: old),
             is_polished=self.is_polished | begins,
             settle_after=xp.where(settles, 2.5 * self.num_evals, self.settle_after),
-        ).continued(problem, passes & ~begins & ~polishes)
+        ).continued(problem, passes & (defers | ~(begins | polishes)))
 
     def continued(self, problem: Problem, passes: Array) -> "State":
         """Pass the turn on if asked, and set the next phase."""
