@@ -24,6 +24,7 @@ _FAILURES_AT_START, _FAILURES = 3, 24
 _WINDOW, _HOPE = 2.0, 1.0
 _UNEVEN_WINDOW, _UNEVEN_HOPE = 3.0, 2.0
 _FIRST_STALLS = 3  # that end the solve from the user's start; one ends any other
+_FAST = 0.1  # a window's gain, as a share of the one before
 _PRECISE = 1e-6  # a window's gain, as a share of the best step's
 _APART = 1e-4  # in the cube
 # As shares of a solve's excess over the best value: a step's gain below which it may be
@@ -44,7 +45,7 @@ def descend(problem: Problem, phase: int, state: State) -> Request:
         inner, summaries = request.tell(outputs), problem.summaries(outputs)
         stepped = inner.progress.step != solve.state.progress.step
         eligible = summaries[: request.num_feasible(problem.space)]
-        standard = state.judge(problem)
+        standard = state.current_standard(problem)
         best, wins = state.best.improved(eligible, point, standard)
         values = xp.append(feasible_values(eligible, standard), solve.lowest)
         moved = solve._replace(
@@ -156,9 +157,14 @@ def _judged(
     goes_on = solve.is_running & ~(ends | hopeless) & (num_stalls < most_stalls)
 
     is_precise = stalls | (gain <= _PRECISE * solve.largest_gain)
-    # Its wide probes may find another basin. It has shown that it can finish a polish.
-    has_jumped = solve.is_precise & ~is_precise
-    extended = solve.age + 2 * polish_cost(problem)
+    # A polish keeps the turn while it converges fast, and after its wide probes have
+    # left a finished basin for another.
+    extension = xp.where(gain < _FAST * solve.reviewed_gain, 1, 0)
+    extension = xp.where(
+        solve.is_precise & ~is_precise, 2 * polish_cost(problem), extension
+    )
+    until = xp.maximum(solve.polishes_until, solve.age + extension)
+
     # A solve that never moved may have been on a plateau.
     is_minimum = (local.status == Status.CONVERGED) | (
         has_settled & xp.any(x != solve.start)
@@ -172,7 +178,8 @@ def _judged(
         reviewed_level=local.value,
         is_precise=is_precise,
         was_precise=solve.was_precise | is_precise,
-        polishes_until=xp.where(has_jumped, extended, solve.polishes_until),
+        polishes_until=until,
+        reviewed_gain=gain,
         num_stalls=num_stalls,
     ), state.minima.added(problem, x, value)
 
@@ -183,7 +190,10 @@ def compare(problem: Problem, state: State) -> Request:
     pair = xp.stack([solve.iterate(problem), state.progress.x])
 
     def tell(outputs: Array) -> State:
-        summaries, standard = problem.summaries(outputs), state.judge(problem)
+        summaries, standard = (
+            problem.summaries(outputs),
+            state.current_standard(problem),
+        )
         excess = summaries[0, 0] - summaries[1, 0]
         if standard is not None:
             own, other = standard.violation(summaries[:, 1:])

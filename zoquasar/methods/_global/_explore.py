@@ -74,7 +74,10 @@ def explore(problem: Problem, state: State) -> Request:
     points = xp.concatenate([first[None], inside[1:]])
 
     def tell(outputs: Array) -> State:
-        summaries, standard = problem.summaries(outputs), state.judge(problem)
+        summaries, standard = (
+            problem.summaries(outputs),
+            state.current_standard(problem),
+        )
         told = state.counted(summaries, 1)
         if problem.num_integers:
             noisy = checks_noise & _shows_noise(problem, state, summaries)

@@ -60,7 +60,9 @@ def machine(problem: Problem) -> Machine:
         phases=phases,
         rare_phases=[] if space.keyed else [COMPARE],
         remarks=partial(_remarks, problem),
-        standard=None if space.constraints is None else lambda s: s.judge(problem),
+        standard=None
+        if space.constraints is None
+        else lambda s: s.current_standard(problem),
         reserve=partial(_reserve, problem),
         wind_down=partial(_wind_down, problem),
         patience=lambda has_finite: xp.where(
@@ -114,7 +116,10 @@ def _poll(problem: Problem, state: State) -> Request:
     points = xp.concatenate([beside, problem.space.project(further)])
 
     def tell(outputs: Array) -> State:
-        summaries, standard = problem.summaries(outputs), state.judge(problem)
+        summaries, standard = (
+            problem.summaries(outputs),
+            state.current_standard(problem),
+        )
         told = state.counted(summaries, 1).noted(points, summaries)
         told, wins = told.having_seen(problem, summaries, points, standard)
 
@@ -184,7 +189,9 @@ def _without_repeats(problem: Problem, phase: Phase, state: State) -> Request:
         told = request.tell(xp.where(noisy, rows, recalled).reshape(outputs.shape))
         is_extra = xp.any(points != wanted, axis=1, keepdims=True)
         extras = xp.where(is_extra, problem.summaries(outputs), xp.inf)
-        told, wins = told.having_seen(problem, extras, points, state.judge(problem))
+        told, wins = told.having_seen(
+            problem, extras, points, state.current_standard(problem)
+        )
         told = told._replace(archive=added)
         next_phase = xp.where(wins, poll_phase(problem), told.progress.phase)
 

@@ -66,15 +66,14 @@ class LocalSolve(NamedTuple):
     is_running: Array
     leads: Array  # is its best point the search's?
     is_neighbour: Array  # did it start a whole number away from the best point?
-    is_deferred: (
-        Array  # a polish that runs on the scatter's share, and earns it nothing
-    )
+    is_deferred: Array  # a polish on the scatter's share, which earns that nothing
     age: Array
     polishes_until: Array  # up to this age, while it leads and gains, all else waits
     patience: Array  # the age that it is granted to average noise away; mostly 0
     reviewed_at: Array  # an age
     reviewed_x: Array
     reviewed_level: Array  # its value then; under noise, its excess over the best
+    reviewed_gain: Array  # since the review before
     stepped_level: Array  # its value before the latest step
     largest_gain: Array  # of one step
     is_precise: Array  # did the latest review find a negligible gain beside that?
@@ -102,6 +101,7 @@ class LocalSolve(NamedTuple):
             reviewed_at=zero,
             reviewed_x=start,
             reviewed_level=zero + xp.inf,
+            reviewed_gain=zero,
             stepped_level=zero + xp.inf,
             largest_gain=zero,
             is_precise=xp.asarray(False),
@@ -171,7 +171,7 @@ class Comparison(NamedTuple):
         return (self.num_pairs >= 4) & (self.gap**2 * self.num_pairs >= 9 * variance)
 
 
-MAX_MINIMA = 8
+_MOST_MINIMA = 8
 _SAME_MINIMUM = 0.01  # in the cube, whose side is 2
 
 
@@ -182,9 +182,8 @@ class Minima(NamedTuple):
     values: Array
 
     def are_near(self, problem: Problem, x: Array) -> Array:
-        return are_near(problem, self.points, x, _SAME_MINIMUM) & xp.isfinite(
-            self.values
-        )
+        near = are_near(problem, self.points, x, _SAME_MINIMUM)
+        return near & xp.isfinite(self.values)
 
     def added(self, problem: Problem, x: Array, value: Array) -> "Minima":
         """In place of the same minimum, or else of the highest."""
@@ -248,12 +247,8 @@ class State(NamedTuple):
 
     @classmethod
     def at_start(cls, problem: Problem) -> "State":
-        space, zero, n, k = (
-            problem.space,
-            problem.zero,
-            problem.size,
-            problem.num_integers,
-        )
+        space, zero = problem.space, problem.zero
+        n, k = problem.size, problem.num_integers
         yes, first, number = xp.asarray(True), xp.int32(SCATTER), xp.uint32(0)
         solve = LocalSolve.begin(problem, space.start, number, first, yes)
         smoothing = Smoothing.begin(problem.to_cube(space.start))
@@ -283,8 +278,8 @@ class State(NamedTuple):
             smoothing=smoothing,
             evolution=Evolution.begin(smoothing.gaussian, zero),
             minima=Minima(
-                xp.tile(space.start, (MAX_MINIMA, 1)),
-                xp.full(MAX_MINIMA, xp.inf, space.dtype),
+                xp.tile(space.start, (_MOST_MINIMA, 1)),
+                xp.full(_MOST_MINIMA, xp.inf, space.dtype),
             ),
             recent=Recent.empty(problem) if k else None,
             is_rugged=~yes,
@@ -330,7 +325,7 @@ class State(NamedTuple):
             num_failed=xp.where(failed, self.num_failed + count, 0),
         )
 
-    def judge(self, problem: Problem) -> Any:
+    def current_standard(self, problem: Problem) -> Any:
         """Feasible is what the leading local solve, or the one at work, takes to be."""
         if self.standard is None or problem.first_local.standard is None:
             return None
@@ -339,18 +334,14 @@ class State(NamedTuple):
             tolerances=xp.maximum(kept.tolerances, own.tolerances),
             prices=xp.minimum(kept.prices, own.prices),
         )
-        return self.with_integer_tolerances(
-            select(self.is_descending(problem), either, kept)
-        )
-
-    def with_integer_tolerances(self, standard: Any) -> Any:
-        if self.poll is None or standard is None:
+        standard = select(self.is_descending(problem), either, kept)
+        if self.poll is None:
             return standard
         tolerances = xp.maximum(standard.tolerances, self.poll.tolerances)
         return standard._replace(tolerances=tolerances)
 
     def best_feasible_value(self, problem: Problem) -> Array:
-        return feasible_values(self.best.summary, self.judge(problem))
+        return feasible_values(self.best.summary, self.current_standard(problem))
 
     def with_best(self, problem: Problem, wins: Array, best: Sample) -> "State":
         """Make this the best point, if it `wins`."""
@@ -399,16 +390,13 @@ class State(NamedTuple):
             begins = begins & (self.is_noisy | ~self.needs_poll(problem))
         # Under noise, precision takes a long solve from the best point, now and then.
         settles = begins & self.is_noisy & (self.num_evals > self.settle_after)
-
         defers = polishes & self.is_rugged & (self.turns.explorer != SCATTER)
 
         def begin() -> LocalSolve:
             x = problem.space.project(start)
             x = xp.where(polishes | settles, self.progress.x, x)
-            number, owner = (
-                old.number + xp.uint32(1),
-                xp.where(defers, SCATTER, self.turns.explorer),
-            )
+            number = old.number + xp.uint32(1)
+            owner = xp.where(defers, SCATTER, self.turns.explorer)
             solve = LocalSolve.begin(problem, x, number, owner, polishes)
             patience = xp.where(settles, self.num_evals / 4, 0)
             return solve._replace(patience=patience, is_deferred=defers)

@@ -1,6 +1,6 @@
 """Two ways to move a Gaussian search distribution by the ranks of its draws.
 
-`Evolution` is CMA-ES, with the rates of Hansen's tutorial (arXiv:1604.00772) and
+`Evolution` is CMA-ES, with its usual learning rates, and with
 populations that grow at each restart. `Smoothing` follows the minimiser of the
 objective as a wide Gaussian blurs it. Both work in the cube [-1, 1]ⁿ. Constants
 without a source were chosen on COCO's BBOB functions, on instances from 101 up.
