@@ -46,6 +46,10 @@ def test_eight_devices_give_the_iterates_of_one(on_eight_devices, face):
     np.testing.assert_allclose(spread, alone, atol=1e-7)
 
 
+def test_a_batch_is_spread_over_a_grid_of_devices(on_eight_devices):
+    assert max(on_eight_devices["batch"]) < 1e-9
+
+
 def test_only_the_values_cross_between_devices(on_eight_devices):
     assert on_eight_devices["collectives"] == [["all-gather", "f64[8,2]"]]
 
@@ -88,6 +92,7 @@ def test_two_processes_give_the_iterates_of_one():
         found = json.loads(output.splitlines()[-1])
         assert found["devices"] == 2
         np.testing.assert_allclose(found["x"], alone.last_x, rtol=1e-9)
+        np.testing.assert_allclose(found["batch"], np.arange(5), atol=1e-9)
 
 
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])

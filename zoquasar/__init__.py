@@ -17,13 +17,13 @@ from zoquasar.drivers import (
 from zoquasar.oracle import differentiable, formed_leaves, on_host, value_and_grad
 
 if TYPE_CHECKING:
-    from zoquasar import problems, systems, theory
+    from zoquasar import batch, problems, systems, theory
     from zoquasar.statistics._uncertainty import uncertainty
     from zoquasar.transforms import estimate_gradient, rm, rm_armijo, rm_auto
 
 # Imported at first use: these take longer to import than a small solve does to run.
 _LAZY = {
-    **dict.fromkeys(["problems", "systems", "theory"], ""),
+    **dict.fromkeys(["batch", "problems", "systems", "theory"], ""),
     **dict.fromkeys(["estimate_gradient", "rm", "rm_armijo", "rm_auto"], "transforms"),
     "uncertainty": "statistics._uncertainty",
 }
@@ -34,6 +34,7 @@ __all__ = [
     "AskTell",
     "Result",
     "Status",
+    "batch",
     "constraints",
     "differentiable",
     "estimate_gradient",

@@ -114,4 +114,10 @@ for name, plain, explicit in [
 
 for name, face in [("Adaptive", adaptive), ("GaussNewton", gauss_newton)]:
     found[f"Explicit: {name}"] = [found[name][0], face(grid, sharded).tolist()]
+
+found["batch"] = []
+for count in 3, 10_001:
+    means = np.linspace(1, 2, count)
+    fits = zq.batch.least_squares(lambda x, y: x - y, 0.0, means, mesh=grid)
+    found["batch"].append(np.abs(fits.x - means).max())
 print(json.dumps(found))

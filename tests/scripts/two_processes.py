@@ -20,6 +20,6 @@ method = zq.methods.RM(0.05, num_directions=4, smoothing=1e-3, mesh=mesh)
 result = zq.minimize(
     lambda x: ((x - 2) ** 2).sum(), np.zeros(5), method=method, max_steps=20
 )
-print(
-    json.dumps({"devices": jax.device_count(), "x": np.asarray(result.last_x).tolist()})
-)
+fits = zq.batch.least_squares(lambda x, y: x - y, 1.0, np.arange(5.0), mesh=mesh)
+found = {"x": np.asarray(result.last_x).tolist(), "batch": fits.x.tolist()}
+print(json.dumps({"devices": jax.device_count(), **found}))

@@ -18,8 +18,8 @@ def fit_limits(name: str, lower: Any, upper: Any, params: Tree) -> tuple[Tree, T
         return _pytree.cast_like(lower, params), _pytree.cast_like(upper, params)
     jax.tree.map(lambda low, high: check_order(name, low, high), lower, upper)
     return (
-        jax.tree.map(_round_towards, lower, upper, params),
-        jax.tree.map(_round_towards, upper, lower, params),
+        jax.tree.map(round_towards, lower, upper, params),
+        jax.tree.map(round_towards, upper, lower, params),
     )
 
 
@@ -34,7 +34,7 @@ def check_order(name: str, lower: np.ndarray, upper: np.ndarray) -> None:
         )
 
 
-def _round_towards(limit: np.ndarray, other: np.ndarray, leaf: Any) -> np.ndarray:
+def round_towards(limit: np.ndarray, other: np.ndarray, leaf: Any) -> np.ndarray:
     """Cast a limit so that rounding does not widen the interval."""
     dtype = _pytree.dtype_of(leaf)
     with np.errstate(over="ignore", invalid="ignore"):
