@@ -102,6 +102,18 @@ def test_a_projection_and_a_mask_hold_exactly_with_low_rank_and_chunks():
     assert state.memory.lead["b"] is None
 
 
+def test_a_leaf_that_the_loss_ignores_stays_within_reach(float32):
+    start = [jnp.ones(2), jnp.ones(2), jnp.zeros(2)]
+    (used, *unused), _ = train(lambda p: ((p[0] - 2) ** 2).sum(), start, 5000)
+    np.testing.assert_allclose(used, 2, atol=1e-5)
+    assert np.abs(unused).max() < 100
+
+
+def test_a_linear_loss_settles_on_the_edge_of_a_ball():
+    x, _ = train(jnp.sum, jnp.ones(4), 3000, projection=zq.constraints.l2_ball(1.0))
+    np.testing.assert_allclose(x, -0.5, atol=0.01)
+
+
 def test_a_loop_can_log_the_step_size_which_suits_the_curvature():
     _, state = train(lambda x: 50 * (x**2).sum(), jnp.ones(2000), 30)
     [rate], [smoothing] = (optax.tree.get(state, n) for n in ("rate", "smoothing"))

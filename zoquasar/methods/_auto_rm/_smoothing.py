@@ -22,6 +22,7 @@ _SIZE_OF_ZERO = 0.3  # assumed for a leaf that starts at zero
 _OUTLIER = 3.0  # pairs are scaled down to this multiple of the median response
 _SLACK = 5.0  # how far the even part may exceed its balance, on a rough loss
 _GAIN, _LEAF_GAIN, _ENTRY_GAIN = 0.05, 0.025, 0.5  # changes of log mu in one step
+_RANGE = 30.0  # of mu over size between leaves, beyond which a leaf only narrows
 _ENTRY_DECAY = 0.003  # forgets the differences between a leaf's entries
 _MODULATION = 0.6  # of a leaf's variance between directions, to measure its share
 _ROUNDS = 4  # of probing each leaf alone, to find the scale of those at zero
@@ -162,12 +163,18 @@ def adapted(
     found: Differences,
     signs: jax.Array,
     counts: jax.Array,
+    sizes: jax.Array,
     k: jax.Array,
 ) -> jax.Array:
     """Follow `push`. A leaf's share of the curvature tends to √(its entries)."""
     shares = xp.matmul(found.scores, signs) / len(signs)
-    due = xp.sqrt(counts) / xp.maximum(xp.sum(xp.sqrt(counts)), 1)
-    change = _GAIN * push - _LEAF_GAIN * (shares - due * xp.sum(shares))
+    # A leaf that the loss ignores would widen for ever, and its entries would wander.
+    relative = smoothing / xp.where(counts > 0, sizes, 0)
+    wide = relative > _RANGE * xp.min(relative, initial=xp.inf)
+    roots = xp.where(wide, 0, xp.sqrt(counts))
+    due = roots / xp.maximum(xp.sum(roots), 1) * xp.sum(xp.where(wide, 0, shares))
+    excess = xp.where(wide, xp.maximum(shares, 0), shares - due)
+    change = _GAIN * push - _LEAF_GAIN * excess
     return smoothing * xp.exp((1 + 20 / (k + 5)) * change)  # quicker at first
 
 

@@ -200,16 +200,17 @@ class AutoStep:
         odd = xp.concatenate([short[None] / _smoothing.SHORT, found.odd])
         change = self._moving(self.probes.weighted_sum(-gain * odd))
 
-        new = self._resmoothed(new, found, retreats, k)._replace(
+        new = self._resmoothed(new, found, retreats, project is None, k)._replace(
             scale=xp.where(steps, divisor * found.unit, old.scale),
             rate=xp.where(steps, gain * t * old.smoothing**2 / found.unit, 0),
         )
         share = xp.where(advances & xp.isfinite(values[1] + at_z), new.weight, 0)
         # No point ahead of x is known yet, so x takes half of the first step.
         first = xp.where((k == 0) & xp.all(xp.isfinite(values)), 0.5, 0)
-        x, lead, velocity = self._moved(
+        x, lead, velocity, decay = self._moved(
             new, change, share, first, retreats, advances, project
         )
+        new = new._replace(decay=decay)
         # A step on which all failed, as on a corrupt batch, teaches nothing.
         trees: Any = {"lead": None, "velocity": None}
         learns = advances | retreats
@@ -227,7 +228,7 @@ class AutoStep:
         retreats: jax.Array,
         advances: jax.Array,
         project: Callable[[Tree], Tree] | None,
-    ) -> tuple[Tree, list[Any], list[Any]]:
+    ) -> tuple[Tree, list[Any], list[Any], jax.Array]:
         """Accelerated random search: about t/n of each step goes into the velocity."""
         k, t = xp.asarray(self._step, self._dtype), len(self._signs)
         boost = xp.minimum(1.5 * t / xp.maximum(xp.sum(self._counts), 1), 0.5)
@@ -252,28 +253,40 @@ class AutoStep:
         velocity = jax.tree.leaves(memory.velocity)
         velocity = combined((momentum, velocity), (boost, change))
         ahead = combined((~retreats, self._lead), (1, change), (1, velocity))
+        decay = memory.decay
         if project is not None:  # what the constraint stops must not gather speed
             wanted, ahead = ahead, projected(ahead)[1]
             stopped = xp.where(advances, boost / (1 + boost), 0)
-            velocity = combined((1, velocity), (stopped, ahead), (-stopped, wanted))
+            back = _pytree.difference(ahead, wanted)
+            velocity = combined((1, velocity), (stopped, back))
+            # At a constraint the gradient stays large, and so does the noise.
+            cut, whole = (_pytree.dot(v, v, self._dtype) for v in (back, change))
+            decay = decay * xp.exp(xp.where(cut > 1e-3 * whole, -1 / (k + 20), 0))
         x, made = projected(combined((share, self._lead), (first, change)))
         # What rounding takes from x, as in bfloat16, stays in the lead.
-        return x, _pytree.difference(ahead, made), velocity
+        return x, _pytree.difference(ahead, made), velocity, decay
 
     def _resmoothed(
-        self, memory: Memory, found: Differences, retreats: jax.Array, k: jax.Array
+        self,
+        memory: Memory,
+        found: Differences,
+        retreats: jax.Array,
+        unbounded: bool,
+        k: jax.Array,
     ) -> Memory:
         old, entries = memory.smoothing, memory.entries
         fails = retreats | found.mostly_failed
         push = _smoothing.imbalance(found, memory.landscape, memory.decay)
         push = xp.where(fails, -1.5, push)
-        new = _smoothing.adapted(old, push, found, self._signs[1:], self._counts, k)
+        new = _smoothing.adapted(
+            old, push, found, self._signs[1:], self._counts, self._sizes, k
+        )
         flat = (found.unit == 0) & ~fails
         new = xp.where(flat & xp.isinf(memory.scale), 2 * old, new)
         # Mu outgrows the parameters only in search of a slope, or on a straight one.
         straight = found.slope > 4 * (found.curvature + found.spread)
         limit = xp.where(
-            flat | (straight & (memory.advantage > 0.4)),
+            flat | (straight & (memory.advantage > 0.4) & unbounded),
             _MAX_SMOOTHING * xp.maximum(self._sizes, 1),
             _smoothing.limit(self._sizes, memory.decay, memory.landscape),
         )
