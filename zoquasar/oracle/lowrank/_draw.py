@@ -81,7 +81,7 @@ def weighted_sum(weights: Any, term: Term) -> Any:
         ).reshape(count * rank, -1)
         for side in (True, False)
     )
-    left = left.T * xp.repeat(weights, rank)
+    left = left.T * xp.broadcast_to(weights[:, None], (count, rank)).reshape(1, -1)
     if not xp.is_numpy:  # folded into the product, a transpose halves a CPU's speed
         left = jax.lax.optimization_barrier(left)
     return xp.matmul(left, right).reshape(shape)
