@@ -190,10 +190,8 @@ def compare(problem: Problem, state: State) -> Request:
     pair = xp.stack([solve.iterate(problem), state.progress.x])
 
     def tell(outputs: Array) -> State:
-        summaries, standard = (
-            problem.summaries(outputs),
-            state.current_standard(problem),
-        )
+        summaries = problem.summaries(outputs)
+        standard = state.current_standard(problem)
         excess = summaries[0, 0] - summaries[1, 0]
         if standard is not None:
             own, other = standard.violation(summaries[:, 1:])

@@ -74,10 +74,8 @@ def explore(problem: Problem, state: State) -> Request:
     points = xp.concatenate([first[None], inside[1:]])
 
     def tell(outputs: Array) -> State:
-        summaries, standard = (
-            problem.summaries(outputs),
-            state.current_standard(problem),
-        )
+        summaries = problem.summaries(outputs)
+        standard = state.current_standard(problem)
         told = state.counted(summaries, 1)
         if problem.num_integers:
             noisy = checks_noise & _shows_noise(problem, state, summaries)

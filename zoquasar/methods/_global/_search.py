@@ -55,14 +55,13 @@ def machine(problem: Problem) -> Machine:
     phases.insert(COMPARE, partial(compare, problem))
     # Without integers, the best point is evaluated again, so an outage shows sooner.
     later_patience = _MOST_FAILURES if problem.num_integers else 0
+    standard = partial(State.current_standard, problem=problem)
     return Machine(
         init=partial(State.at_start, problem),
         phases=phases,
         rare_phases=[] if space.keyed else [COMPARE],
         remarks=partial(_remarks, problem),
-        standard=None
-        if space.constraints is None
-        else lambda s: s.current_standard(problem),
+        standard=None if space.constraints is None else standard,
         reserve=partial(_reserve, problem),
         wind_down=partial(_wind_down, problem),
         patience=lambda has_finite: xp.where(
@@ -106,9 +105,8 @@ def _poll(problem: Problem, state: State) -> Request:
     """Try a stride up and down in each integer entry, and some longer moves."""
     poll, centre, k = state.poll, state.progress.x, problem.num_integers
     beside = _integers.neighbours(problem, centre, poll.strides)
-    lengths, dithers = xp.asarray([_PATTERN_LENGTHS, _DITHERS], problem.dtype)[
-        ..., None
-    ]
+    lengths = xp.asarray(_PATTERN_LENGTHS, problem.dtype)[:, None]
+    dithers = xp.asarray(_DITHERS, problem.dtype)[:, None]
     spacings = _integers.spacings(problem, centre) * problem.half_width
     dither = dithers * spacings * problem.normals(2, state.progress.step)
     guesses = state.recent.minimisers(problem, centre, dither)
@@ -116,10 +114,8 @@ def _poll(problem: Problem, state: State) -> Request:
     points = xp.concatenate([beside, problem.space.project(further)])
 
     def tell(outputs: Array) -> State:
-        summaries, standard = (
-            problem.summaries(outputs),
-            state.current_standard(problem),
-        )
+        summaries = problem.summaries(outputs)
+        standard = state.current_standard(problem)
         told = state.counted(summaries, 1).noted(points, summaries)
         told, wins = told.having_seen(problem, summaries, points, standard)
 
@@ -182,9 +178,8 @@ def _without_repeats(problem: Problem, phase: Phase, state: State) -> Request:
 
     def tell(outputs: Array) -> State:
         rows = outputs.reshape(request.count, -1)
-        added = archive._replace(cursor=cursor).added(
-            _integers.hashes_of(problem, points), rows
-        )
+        hashes = _integers.hashes_of(problem, points)
+        added = archive._replace(cursor=cursor).added(hashes, rows)
         recalled = added.recall(_integers.hashes_of(problem, wanted))
         told = request.tell(xp.where(noisy, rows, recalled).reshape(outputs.shape))
         is_extra = xp.any(points != wanted, axis=1, keepdims=True)
