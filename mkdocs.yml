@@ -27,6 +27,7 @@ nav:
       - Networks: networks.md
       - Black boxes: black-boxes.md
       - Fits and error bars: fits.md
+      - Many fits in one call: batch.md
       - Constraints: constraints.md
       - Global search: global.md
       - Design problems: design.md

@@ -23,6 +23,7 @@ BENCHMARKS = (
     "least_squares",
     "time_to_floor",
     "fits",
+    "batch",
     "plants",
     "linear",
     "rollouts",

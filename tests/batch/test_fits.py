@@ -292,6 +292,16 @@ def test_errors_of_degenerate_pixels():
         np.testing.assert_allclose(std[i], alone.std, rtol=1e-3)
 
 
+@given(st.sampled_from(["f4", "f8"]), st.integers(-12, 0))
+def test_errors_of_an_entry_near_zero(dtype, exponent):
+    design = np.stack([1 + 0 * T, T], 1).astype(dtype)
+    x, y = np.array([[30, 10.0**exponent]], dtype), (30 + CURVES[:1]).astype(dtype)
+    keywords = {"absolute": True, "jit": False}
+    errors = zq.batch.uncertainty(lambda p, y: design @ p - y, x, y, **keywords)
+    exact = np.linalg.inv(design.T @ design)
+    np.testing.assert_allclose(errors.covariance[0], exact, rtol=1e-2)
+
+
 def test_an_interrupt_keeps_the_finished_fits():
     def residuals(p, y, i):
         if i == 150:

@@ -175,11 +175,12 @@ def _slopes(setup: Setup, box: Box, lanes: int, evaluate: Any) -> Any:
         interval, steepness = xp.abs(a[:, 0]), norm(slopes)
         terms = xp.sum(xp.where(steepness > 0, xp.abs(x) * steepness, 0), 0)
         rounding = eps * (norm(base) + terms) / (interval * steepness)
-        truncation = (2 * norm(bend * a) / steepness) ** 2
+        # A second difference holds about four roundings, which are no curvature.
+        truncation = xp.maximum(2 * norm(bend * a) / steepness - 4 * rounding, 0) ** 2
         errors = xp.maximum(rounding + truncation, eps**0.75)
-        # After a probe that failed, look closer; after one with no effect, further.
-        factor = xp.fmin(xp.cbrt(rounding / truncation), 1e4)
-        factor = xp.where(xp.isfinite(steepness), xp.maximum(factor, 1e-4), 1e-3)
+        enough = xp.fmin(xp.maximum(rounding / eps ** (2 / 3), 1), 1e6)
+        factor = xp.maximum(xp.fmin(xp.cbrt(rounding / truncation), enough), 1e-4)
+        factor = xp.where(xp.isfinite(steepness), factor, 1e-3)  # a probe has failed
         intervals = xp.clip(
             intervals * factor, 4 * eps * xp.abs(x), 0.1 * xp.maximum(xp.abs(x), 1)
         )
