@@ -24,7 +24,10 @@ SEED = 100  # development used lower seeds
 
 def _scipy(image: Image, count: int) -> np.ndarray:
     residuals, solve = image.residuals(np), scipy.optimize.least_squares
-    fits = (solve(residuals, image.start, args=(y,), method="lm") for y in image.data[:count])
+    fits = (
+        solve(residuals, image.start, args=(y,), method="lm")
+        for y in image.data[:count]
+    )
     return np.array([2 * fit.cost for fit in fits])
 
 
@@ -77,8 +80,16 @@ def _column(draw: Callable[..., Image]) -> dict[str, str]:
         "noisy": (COUNT, lambda: fit(noisy.data)),
         "bounded": (COUNT, lambda: fit(image.data, bounds=image.bounds)),
         "noisy, bounded": (COUNT, lambda: fit(noisy.data, bounds=image.bounds)),
-        "errors": (NUMPY, lambda: zq.batch.uncertainty(residuals, image.truth[:NUMPY], image.data[:NUMPY])),
-        "numpy": (NUMPY, lambda: fit(image.data[:NUMPY], image.stacked_residuals, **stacked)),
+        "errors": (
+            NUMPY,
+            lambda: zq.batch.uncertainty(
+                residuals, image.truth[:NUMPY], image.data[:NUMPY]
+            ),
+        ),
+        "numpy": (
+            NUMPY,
+            lambda: fit(image.data[:NUMPY], image.stacked_residuals, **stacked),
+        ),
         "in turn": (256, lambda: fit(image.data[:256], image.residuals(np), jit=False)),
         "single": (20, single),
         "scipy": (256, lambda: _scipy(image, 256)),
@@ -133,7 +144,9 @@ def _growth(count: int, samples: int, size: int) -> list[str]:
     def loop() -> None:
         for y in data[:50]:
             residuals = lambda p, y: np.exp(p @ waves) - y  # noqa: E731
-            scipy.optimize.least_squares(residuals, np.zeros(size), args=(y,), method="lm")
+            scipy.optimize.least_squares(
+                residuals, np.zeros(size), args=(y,), method="lm"
+            )
 
     timings = race({"batch": fit, "scipy": loop}, repeats=3)
     tracemalloc.start()

@@ -89,6 +89,19 @@ def test_an_interrupt_keeps_the_finished_pieces(float32, monkeypatch):
     np.testing.assert_allclose(fits.x[fits.success], 2, rtol=1e-5)
 
 
+@pytest.mark.parametrize("bounds", [None, (0.1, 5)])
+@pytest.mark.parametrize("has_residuals", [True, False])
+def test_float32_stays_float32_beside_float64(bounds, has_residuals):
+    def solve(y):
+        function = lambda x, y: jnp.sum(x - y) ** (2 - has_residuals)
+        batch = zq.batch.least_squares if has_residuals else zq.batch.minimize
+        x = batch(function, np.float32(1), y, bounds=bounds, log_scale=True).x
+        return x, zq.batch.uncertainty(function, x, y, bounds=bounds).covariance
+
+    found = jax.eval_shape(solve, np.ones((3, 2), np.float32))
+    assert {leaf.dtype.name for leaf in found} == {"float32"}
+
+
 def test_many_parameters_need_no_unrolling():
     rng = np.random.default_rng(0)
     root, centres = (

@@ -170,6 +170,25 @@ def test_statuses_of_degenerate_pixels(parked):
     assert "NON_FINITE 3 50.0%" in " ".join(repr(fits).split())
 
 
+@pytest.mark.parametrize("start", [[0, 0], [1, 1], [1, 100]])
+def test_a_start_a_million_times_too_low(start):
+    """The first steps send the rate astray, which must not pass for a fit to noise."""
+    rates = np.linspace(1, 3, 200)
+    data = 2e6 * np.exp(-np.outer(rates, T)) + 1e4 * np.sin(40 * np.outer(rates, T))
+    stacked = lambda p, y: decay(p.T[..., None], y)
+    fits = zq.batch.least_squares(stacked, start, data, **STACKED)
+    assert fits.success.all()
+    np.testing.assert_allclose(fits.x[:, 1], rates, rtol=0.02)
+
+
+def test_rounding_inside_a_model_is_no_loss_of_effect():
+    rounded = lambda p, y: decay(p.astype("f4"), y)
+    fits = zq.batch.least_squares(rounded, [1, 1], CURVES, jit=False)
+    assert fits.success.all()
+    peers = [by_scipy(decay, [1, 1], y).x for y in CURVES]
+    np.testing.assert_allclose(fits.x, peers, rtol=1e-5)
+
+
 def test_a_saddle_is_no_success(parked):
     saddle = lambda p, a: p @ p - a * p[0] * p[1] + (p**4).sum()
     fits = zq.batch.minimize(saddle, np.zeros(2), np.array([1.0, 3.0]), jit=False)

@@ -29,19 +29,45 @@ from zoquasar.methods._local.differences import offsets_within
 PARKED = -1
 _CONVERGED, _FLAT = int(Status.CONVERGED), int(Status.FLAT)
 
-# In a scan, an entry that has lost its effect goes these shares of the way back to its
-# start. One that never had any moves by these multiples of its size.
-_WAY_BACK = np.array([1, 0.99, 0.9, 0.7, 0.4, 0.1])
-_WAY_OUT = np.array([1, -0.9, 1e3, -1e3, 1e8, -1e8])
+# A scan first looks close by, in case rounding has hidden an entry's effect. Then one
+# that has lost its effect goes these shares of the way back to its start, and one that
+# never had any moves by these multiples of its size.
+_WAY_BACK = np.array([0, 1, 0.97, 0.8, 0.5, 0.2])
+_WAY_OUT = np.array([0, 1, -0.9, 1e3, -1e4, 1e8])
 # These were chosen on images of two exponentials and of spots, with pure noise in them.
 _MAX_ITERATIONS = 400
 _STALLED = 1e-7  # the share of the sum that a fit which has stalled may leave
 _FORGIVEN = 1e-4  # and the most that it may leave, if rounding is to blame
 _DEGENERATE = 100  # a growth of the condition number that shows parameters merging
-# A degenerate fit drifts if in so many iterations it gains less than this share of its
-# sum, while its model has so many times that still to go.
+# A degenerate fit drifts if a window of iterations gains less than the one before, and
+# less than this share of both its sum and its gain so far, while its model predicts so
+# many times as much.
 _WINDOW, _DRIFT, _FAR = 6, 1e-3, 30
 _CHANCE = 40  # a value of F that noise seldom reaches
+
+
+class Drift(NamedTuple):
+    """Watches for a fit that follows noise along a valley, perhaps for ever."""
+
+    mark: Array  # the level when the present window began
+    fall: Array  # the share of the sum that the last window gained
+    least_inflation: Array
+
+    def updated(self, lanes: "Lanes", step: Step, spare: Any) -> Any:
+        """Also says whether the fit is degenerate, and whether it drifts."""
+        model, least = lanes.model, self.least_inflation
+        least = xp.where(step.is_trusted, xp.minimum(least, step.inflation), least)
+        is_degenerate = step.inflation > _DEGENERATE * least
+        is_degenerate |= xp.any(model.is_weak & model.was_clear, 0)
+        # Only a fit that has nothing left to find but noise is given up. The F-test of
+        # what the model still predicts tells that from a wrong turning.
+        is_degenerate &= (spare > 2) & (step.decrement * (spare + _CHANCE) < _CHANCE)
+        fall = 1 - (model.level / self.mark) ** 2
+        is_due = lanes.num_iterations % _WINDOW == 0
+        drifts = is_due & is_degenerate & (fall <= self.fall)
+        drifts &= step.decrement > _FAR * fall
+        mark, fall = choose(is_due, (model.level, fall), (self.mark, self.fall))
+        return Drift(mark, fall, least), is_degenerate, drifts
 
 
 class Lanes(NamedTuple):
@@ -56,10 +82,10 @@ class Lanes(NamedTuple):
     radius: Array
     num_iterations: Array
     check: Array  # the round of a check; 0 outside one
-    verdict: Array  # the status, if a scan finds nothing
+    scanned: Array  # the entries that a scan probes
+    verdict: Array  # the status, if it finds nothing
     is_measured: Array  # BFGS's Hessian has been replaced by differences
-    mark: Array  # the level when the present window began
-    least_inflation: Array
+    drift: Drift
 
 
 def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
@@ -73,9 +99,21 @@ def begin(setup: Setup, box: Box, num_lanes: int) -> Lanes:
     model, zero = Model.blank(setup, box, x), xp.zeros(num_lanes, x.dtype)
     none = xp.zeros(num_lanes, np.int32)
     return Lanes(
-        *(x, None, None, model, x, model.intervals * model.sizes, zero, zero == 0),
-        *(zero + c.FIRST_RADIUS * len(x) ** 0.5, none, none, none, zero > 0),
-        *(zero + np.inf, zero + np.inf),
+        x=x,
+        aux=None,
+        missing=None,
+        model=model,
+        trial=x,
+        intervals=model.intervals * model.sizes,
+        predicted=zero,
+        renews=zero == 0,
+        radius=zero + c.FIRST_RADIUS * len(x) ** 0.5,
+        num_iterations=none,
+        check=none,
+        scanned=model.is_faint,
+        verdict=none,
+        is_measured=zero > 0,
+        drift=Drift(zero + np.inf, zero, zero + np.inf),
     )
 
 
@@ -83,9 +121,8 @@ def advance(
     setup: Setup, box: Box, lanes: Lanes, evaluate: Callable[[Array], Any]
 ) -> tuple[Lanes, Array]:
     """Also gives each lane's status: RUNNING, PARKED or a verdict."""
-    is_scan = (lanes.check > 0) & xp.any(lanes.model.is_faint & box.is_open, 0)
-    sides, trial = _probes(setup, box, lanes, is_scan), lanes.trial
-    sides = once(sides)
+    is_scan, trial = xp.any(lanes.scanned, 0), lanes.trial
+    sides = once(_probes(setup, box, lanes))
     points = [trial[None], *(xp.where(identity(len(trial)), a, trial) for a in sides)]
     outputs, aux = evaluate(once(box.to_user(xp.concatenate(points))))
     spare = outputs.shape[1] - len(trial)  # degrees of freedom
@@ -96,20 +133,15 @@ def advance(
         spare -= xp.sum(missing, 0, dtype=np.int32)
         lanes, outputs = lanes._replace(missing=missing), xp.where(missing, 0, outputs)
 
-    fit, offsets = (
-        gauss_newton if setup.has_residuals else bfgs,
-        [a - trial for a in sides],
-    )
-    probed = once(
-        fit(setup, box, lanes.model, trial, trial - lanes.x, offsets, outputs)
-    )
+    fit = gauss_newton if setup.has_residuals else bfgs
+    offsets, made = [side - trial for side in sides], trial - lanes.x
+    probed = once(fit(setup, box, lanes.model, trial, made, offsets, outputs))
     lanes, is_refused, is_blind = _accepted(lanes, probed, aux)
     if not setup.has_residuals:
         lanes = _measured(lanes, probed.model, offsets, is_scan)
-    model = lanes.model
-    room = (
-        [side / model.sizes for side in box.room(lanes.x)] if box.is_bounded else None
-    )
+    model, room = lanes.model, None
+    if box.is_bounded:
+        room = [side / model.sizes for side in box.room(lanes.x)]
     step = bounded_step(
         model.gradient, model.hessian, model.secant, model.error, lanes.radius, room
     )
@@ -124,12 +156,11 @@ def advance(
     if setup.max_evals is not None:
         is_spent = lanes.num_iterations >= setup.max_evals // setup.num_points
         status = xp.where((status <= RUNNING) & is_spent, int(Status.MAX_EVALS), status)
-    return lanes, once(
-        xp.where(xp.isfinite(model.level), status, int(Status.NON_FINITE))
-    )
+    status = xp.where(xp.isfinite(model.level), status, int(Status.NON_FINITE))
+    return lanes, once(status)
 
 
-def _probes(setup: Setup, box: Box, lanes: Lanes, is_scan: Array) -> list[Array]:
+def _probes(setup: Setup, box: Box, lanes: Lanes) -> list[Array]:
     """For each side, the values to which the trial's entries move, one at a time."""
     x, model = lanes.trial, lanes.model
     first, second = lanes.intervals, -lanes.intervals
@@ -139,7 +170,8 @@ def _probes(setup: Setup, box: Box, lanes: Lanes, is_scan: Array) -> list[Array]
     back, out = (xp.asarray(way, x.dtype)[turn] for way in (_WAY_BACK, _WAY_OUT))
     extents = model.sizes + xp.abs(x)
     far = xp.where(model.was_clear, back * (box.start - x), out * extents)
-    first = xp.where(is_scan & model.is_faint, far, first)
+    far = xp.where(turn == 0, c.FIRST_INTERVAL * extents * xp.sign(first), far)
+    first = xp.where(lanes.scanned, far, first)
     return [box.clip(x + side) for side in (first, second)[: 2 - setup.has_residuals]]
 
 
@@ -148,14 +180,11 @@ def _accepted(lanes: Lanes, probed: Probed, aux: Tree) -> tuple[Lanes, Array, Ar
     new, reduction, is_check = probed.model, probed.reduction, lanes.check > 0
     is_sound = xp.isfinite(new.level + xp.sum(new.gradient + new.error, 0))
     gained = core.is_acceptable(reduction, lanes.predicted) & (is_sound | new.is_exact)
-    accepts = once(
-        (gained | (lanes.renews & is_sound) | (lanes.num_iterations == 0)) & ~is_check
-    )
+    is_forced = (lanes.renews & is_sound) | (lanes.num_iterations == 0)
+    accepts = once((gained | is_forced) & ~is_check)
     taken = norm((lanes.trial - lanes.x) / lanes.model.sizes)
     radius = core.updated_radius(lanes.radius, taken, reduction, lanes.predicted)
-    radius = xp.where(
-        gained, radius, taken / 4
-    )  # there is no line search to shorten it
+    radius = xp.where(gained, radius, taken / 4)  # in place of a line search
     x, model = once(choose(accepts, (lanes.trial, new), (lanes.x, lanes.model)))
     after = lanes._replace(
         x=x,
@@ -166,11 +195,6 @@ def _accepted(lanes: Lanes, probed: Probed, aux: Tree) -> tuple[Lanes, Array, Ar
         is_measured=lanes.is_measured & ~accepts,
     )
     return after, ~accepts & ~is_check, lanes.renews & ~is_sound
-
-
-def _significant(setup: Setup, model: Model) -> Array:
-    """A smaller reduction does not overturn a stop."""
-    return xp.maximum(model.rounding * setup.eps**-0.35, model.tolerance)
 
 
 def _axes(lanes: Lanes) -> np.ndarray:
@@ -203,55 +227,46 @@ def _judged(
     setup: Setup, box: Box, lanes: Lanes, step: Step, spare: Any, is_refused: Array
 ) -> tuple[Lanes, Array]:
     """Go on, renew the model, begin a check, or stop."""
-    model, is_check = lanes.model, lanes.check > 0
-    tolerance, mark, least = model.tolerance, lanes.mark, lanes.least_inflation
-    stalls = is_refused & (
-        xp.abs(step.predicted) < xp.maximum(model.rounding, tolerance)
-    )
-    is_faint = model.is_faint & box.is_open
-    has_faint, is_lost = xp.any(is_faint, 0), xp.any(is_faint & model.was_clear, 0)
+    model, is_check, drift = lanes.model, lanes.check > 0, lanes.drift
+    tolerance = model.tolerance
+    magnitude = 1 if setup.has_residuals else xp.abs(model.level)
+    is_hopeless = xp.abs(step.predicted) < xp.maximum(model.rounding, tolerance)
+    stalls = is_refused & is_hopeless
     drifts = is_degenerate = xp.zeros_like(stalls)
     if setup.has_residuals:
         tolerance = xp.where(stalls, xp.maximum(tolerance, _STALLED), tolerance)
-        least = xp.where(step.is_trusted, xp.minimum(least, step.inflation), least)
-        is_degenerate = step.inflation > _DEGENERATE * least
-        is_degenerate |= xp.any(model.is_weak & model.was_clear, 0)
-        # Only a fit that has nothing left to find but noise is given up. The F-test of
-        # what the model still predicts tells that from a wrong turning.
-        is_degenerate &= (spare > 2) & (step.decrement * (spare + _CHANCE) < _CHANCE)
-        fall, is_due = (
-            1 - (model.level / mark) ** 2,
-            lanes.num_iterations % _WINDOW == 0,
-        )
-        is_slow = fall < (_DRIFT if setup.tol is None else setup.tol)
-        drifts = is_due & is_degenerate & is_slow & (step.decrement > _FAR * fall)
-        mark = xp.where(is_due, model.level, mark)
+        drift, is_degenerate, drifts = drift.updated(lanes, step, spare)
+        gain = xp.minimum((model.first_level / model.level) ** 2 - 1, 1)  # so far
+        drifts &= drift.fall < gain * (_DRIFT if setup.tol is None else setup.tol)
     # The local solver still takes the step that it calls its last. A lane does not, and
     # so must ask for a smaller one.
     rounding = model.rounding / c.STATIONARY
-    magnitude = 1 if setup.has_residuals else xp.abs(model.level)
     forgives = stalls & (step.decrement < _FORGIVEN * magnitude)
     is_stationary = core.is_stationary(step.decrement, ~forgives, rounding, tolerance)
+    is_minimum, drifts = once((is_stationary & step.is_trusted, drifts))
 
-    is_stationary, drifts = once((is_stationary, drifts))
     halts = once((is_stationary | stalls | drifts) & ~is_check)
-    renews = halts & ~model.is_narrow & ~drifts
+    is_misled = is_refused & (lanes.radius < c.FIRST_INTERVAL)  # by truncation
+    renews = (halts | is_misled) & ~model.is_narrow & ~drifts
     stops = halts & ~renews
-    checks = stops & (has_faint | (~lanes.is_measured & (not setup.has_residuals)))
-    verdict = xp.where(is_degenerate, _FLAT, PARKED)
-    verdict = xp.where(is_stationary & step.is_trusted, _CONVERGED, verdict)
+    is_faint = model.is_faint & box.is_open
+    is_fading = model.is_weak & model.was_clear & is_degenerate & ~is_minimum
+    scanned = stops & (is_faint | is_fading)
+    checks = xp.any(scanned, 0)
     if not setup.has_residuals:
-        verdict = xp.where(has_faint, PARKED, verdict)  # its Hessian is not measured
-    verdict = xp.where(is_lost | xp.all(model.is_faint, 0), _FLAT, verdict)
+        is_minimum &= ~checks  # a scan measures no Hessian
+        checks |= stops & ~lanes.is_measured
+    is_flat = xp.any(is_faint & model.was_clear, 0) | xp.all(model.is_faint, 0)
+    verdict = xp.where(is_minimum, _CONVERGED, xp.where(is_degenerate, _FLAT, PARKED))
+    verdict = xp.where(is_flat, _FLAT, verdict).astype(np.int32)
+    wider = xp.maximum(lanes.radius, c.FIRST_RADIUS)
     return lanes._replace(
         renews=renews,
-        radius=xp.where(
-            renews | checks, xp.maximum(lanes.radius, c.FIRST_RADIUS), lanes.radius
-        ),
+        radius=xp.where(renews | checks, wider, lanes.radius),
         check=lanes.check + (checks | is_check),
-        verdict=xp.where(checks, verdict.astype(np.int32), lanes.verdict),
-        mark=mark,
-        least_inflation=least,
+        scanned=lanes.scanned | scanned,
+        verdict=xp.where(checks, verdict, lanes.verdict),
+        drift=drift,
     ), xp.where(stops & ~checks, verdict, RUNNING)
 
 
@@ -266,7 +281,7 @@ def _with_trial(setup: Setup, box: Box, lanes: Lanes, step: Step, room: Any) -> 
         intervals = xp.maximum(core.forward_interval(norm(move), intervals), intervals)
     else:
         beside = x + offsets_within(intervals * model.sizes, *box.room(x))[0]
-        measures = ~xp.any(model.is_faint & box.is_open, 0)
+        measures = ~xp.any(lanes.scanned, 0)
         trial = xp.where(measures & (_axes(lanes) == lanes.check - 1), beside, trial)
     return lanes._replace(
         trial=box.clip(trial),
@@ -276,26 +291,24 @@ def _with_trial(setup: Setup, box: Box, lanes: Lanes, step: Step, room: Any) -> 
 
 
 def _scanned(
-    setup: Setup,
-    lanes: Lanes,
-    status: Array,
-    probed: Probed,
-    far: Array,
-    is_scan: Array,
+    setup: Setup, lanes: Lanes, status: Array, probed: Probed, far: Array, is_scan: Any
 ) -> tuple[Lanes, Array]:
-    """Go to a lower probe. Park if an entry that never had an effect shows one."""
-    model = lanes.model
-    is_lower = (
-        model.is_faint & model.was_clear & (probed.gains > _significant(setup, model))
-    )
+    """Go to a lower probe. Park if an entry shows an effect that was not known."""
+    model, axes = lanes.model, _axes(lanes)
+    least = xp.maximum(model.rounding * setup.eps**-0.35, model.tolerance)
+    is_near = lanes.check == 2  # the first round, since the count has moved on
+    is_lower = lanes.scanned & model.was_clear & (probed.gains > least) & ~is_near
     gains = xp.where(is_lower, probed.gains, 0)
     best = xp.max(gains, 0)
     jumps = is_scan & (best > 0)
-    is_best = _axes(lanes) == xp.max(xp.where(gains == best, _axes(lanes), 0), 0)
-    wakes = xp.any(model.is_faint & ~model.was_clear & probed.changed, 0)
+    is_best = axes == xp.max(xp.where(gains == best, axes, 0), 0)
+    is_hidden = is_near & (model.gradient == 0) & ~probed.model.is_weak
+    is_new = is_hidden | (~model.was_clear & probed.changed)
+    wakes = xp.any(lanes.scanned & is_new, 0)
     ends = is_scan & ~jumps & (wakes | (lanes.check > len(_WAY_BACK)))
     return lanes._replace(
         trial=xp.where(jumps & is_best, far, lanes.trial),
         predicted=xp.where(jumps, best, lanes.predicted),
         check=xp.where(jumps, 0, lanes.check),
+        scanned=lanes.scanned & ~jumps,
     ), xp.where(ends, xp.where(wakes, PARKED, lanes.verdict), status)

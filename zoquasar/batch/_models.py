@@ -221,6 +221,7 @@ def bfgs(
         is_narrow=xp.all(xp.abs(a) <= 10 * intervals, 0),
         intervals=intervals,
         is_faint=effects <= eps**-0.35 * rounding,
+        is_weak=effects <= c.CLEAR_EFFECT * xp.abs(value),
         was_clear=old.was_clear | (effects > c.CLEAR_EFFECT * xp.abs(value)),
     )
     return Probed(model, old.level - value, -rises[0], rises[0] != 0)

@@ -74,7 +74,8 @@ class Box:
             self._limits = setup.free(own.lower), setup.free(own.upper)
             self.lower, self.upper = map(self._coordinates, self._limits)
         self.is_open = self.lower < self.upper
-        self.width = xp.where(self.is_open, self.upper - self.lower, np.inf)
+        width = xp.where(self.is_open, self.upper - self.lower, np.inf)
+        self.width = width.astype(own.start.dtype)
 
     def _coordinates(self, x: Array) -> Array:
         if not self._is_log.any():

@@ -223,4 +223,4 @@ def _covariances(bound: Any, *slopes: Array) -> Array:
         )
 
     with jax.default_matmul_precision("highest"):
-        return jax.vmap(of_one)(*slopes)
+        return jax.vmap(of_one)(*slopes).astype(slopes[0].dtype)
