@@ -99,6 +99,7 @@ def _column(draw: Callable[..., Image]) -> dict[str, str]:
     each = {name: timings[name].seconds / n for name, (n, _) in entrants.items()}
     fits, first = fit(image.data), timings["batch"]
     bare = _bare_evaluation(image) * fits.num_evals.sum()
+    overhead = _cpu_seconds(lambda: fit(image.data)) / bare
     as_low = fits.value[:2000] <= _scipy(image, 2000) * (1 + 1e-5)
     std = zq.batch.uncertainty(residuals, fits.x[:NUMPY], image.data[:NUMPY]).std
     quantile = scipy.stats.t.ppf(0.975, image.data.shape[1] - len(image.start))
@@ -119,14 +120,14 @@ def _column(draw: Callable[..., Image]) -> dict[str, str]:
         "its speed against SciPy's loop": f"{each['scipy'] * COUNT / first.first:.0f}×",
         "compiling pays against SciPy's loop from": pays_from("scipy"),
         "and against a loop over `zq.least_squares` from": pays_from("single"),
-        "CPU time over that of the bare evaluations": f"{_cpu_seconds(entrants['batch'][1]) / bare:.1f}",
+        "CPU time over that of the bare evaluations": f"{overhead:.1f}",
         "end as low as SciPy's, to 1e-5, of 2,000": f"{as_low.mean():.2%}",
         "time with a third of pure noise, over a clean image": times("noisy"),
         "the same within bounds": times("noisy, bounded", "bounded"),
         "vectorised NumPy: speed against SciPy's loop": times("scipy", "numpy"),
         "NumPy, one problem a call: the same": times("scipy", "in turn"),
         "time of `uncertainty`, over that of the fit": times("errors"),
-        "95% intervals, by Student's t, that hold the truth": f"{held.min():.1%} to {held.max():.1%}",
+        "coverage of 95% intervals (t)": f"{held.min():.1%} to {held.max():.1%}",
     }
 
 
