@@ -114,7 +114,9 @@ def run() -> str:
             "random, and a solver that stops is restarted. `cma` has `sigma0=2`; the "
             "others have the bounds ±5 and their defaults. A figure is the mean of "
             f"{short} / {long} runs, or of {len(UNIMODAL) * len(INSTANCES[200])} "
-            "in the second table. Luck moves the first table's by about 0.02 / 0.05.",
+            "in the second table. Luck moves the first table's by about 0.02 / 0.05. "
+            "`Global` was tuned on other instances of the same functions, which the "
+            "others were not.",
             table(["many minima: f15–f24", *columns], many),
             table(["one minimum: f1, f2, f5–f14", *columns], one),
         ]
