@@ -278,7 +278,8 @@ def test_noise_that_a_key_shares_cancels():
 def test_the_diagonal_shape_of_many_parameters_finds_the_bowl(monkeypatch):
     monkeypatch.setattr(_strategies, "_MOST_FULL", 4)
     stretched = lambda x: rastrigin(x * np.linspace(1, 3, 8), 1.0)
-    result, _ = search(stretched, np.full(8, 4.0), target=1e-6, max_evals=16_000)
+    options = {"method": Global(batch_size=21), "target": 1e-6, "max_evals": 16_000}
+    result, _ = search(stretched, np.full(8, 4.0), **options)
     assert result.status is Status.TARGET
 
 

@@ -26,7 +26,7 @@ class Global(Method):
     `CONVERGED` only if every entry is whole and it has tried every point.
 
     Args:
-        batch_size: Points in an exploring batch, from 5 to 4096. By default 11 for 5
+        batch_size: Points in an exploring batch, from 5 to 4096. By default 11 up to 5
             parameters, and 19 for 20.
         residuals: Use residuals, and `GaussNewton` in place of `Adaptive` as the local
             method. `least_squares` sets this; pass it to tell `AskTell` residuals.
@@ -82,7 +82,7 @@ class Global(Method):
 
         local = GaussNewton() if self.residuals else Adaptive()
         batch_size = self.batch_size or 3 + 2 * int(
-            3 * math.log(max(len(space.start), 2))
+            3 * math.log(max(len(space.start), 5))
         )
         built = machine(Problem(space, local, batch_size))
         return built._replace(chunk_size=self.chunk_size, mesh=self.mesh)
