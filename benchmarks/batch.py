@@ -16,9 +16,10 @@ import scipy.stats
 import zoquasar as zq
 from benchmarks._images import Image, gaussian_spot, two_exponentials
 from benchmarks._timing import race, table
+from zoquasar.batch._stream import _cpu_options
 
-COUNT, PEERS, NUMPY = 200_000, 1024, 20_000
-CHUNK = 32  # problems under one vmap: the fastest of 8 to 1,024 for optimistix
+COUNT, FEW, NUMPY, PEERS = 200_000, 50_000, 20_000, 1024
+CHUNK = 32  # problems under one vmap: from 8 to 1,024, none was faster for optimistix
 SEED = 100  # development used lower seeds
 
 
@@ -52,15 +53,18 @@ def _cpu_seconds(work: Callable[[], Any]) -> float:
 
 
 def _bare_evaluation(image: Image) -> float:
-    """CPU seconds for one sum of squares, in a compiled loop whose data is in cache."""
+    """CPU seconds for one evaluation, compiled as the lanes are, with data in cache."""
     residuals = jax.vmap(image.residuals(jnp))
+    points, data = image.truth[:512], image.data[:512]
 
-    def body(i: Any, total: Any) -> Any:
-        r = residuals(image.truth[:512] + 1e-9 * i, image.data[:512])
-        return total + r * r
+    def loop(points: Any, data: Any) -> Any:
+        def body(i: Any, last: Any) -> Any:
+            return residuals(jax.lax.optimization_barrier(points + 1e-9 * i), last)
 
-    loop = jax.jit(lambda: jax.lax.fori_loop(0, 2000, body, 0 * image.data[:512]))
-    return _cpu_seconds(loop) / 2000 / 512
+        return jax.lax.fori_loop(0, 2000, body, data)
+
+    compiled = jax.jit(loop, compiler_options=dict(_cpu_options()))
+    return _cpu_seconds(lambda: compiled(points, data)) / 2000 / 512
 
 
 def _column(draw: Callable[..., Image]) -> dict[str, str]:
@@ -78,8 +82,8 @@ def _column(draw: Callable[..., Image]) -> dict[str, str]:
     entrants = {
         "batch": (COUNT, lambda: fit(image.data)),
         "noisy": (COUNT, lambda: fit(noisy.data)),
-        "bounded": (COUNT, lambda: fit(image.data, bounds=image.bounds)),
-        "noisy, bounded": (COUNT, lambda: fit(noisy.data, bounds=image.bounds)),
+        "bounded": (FEW, lambda: fit(image.data[:FEW], bounds=image.bounds)),
+        "noisy, bounded": (FEW, lambda: fit(noisy.data[:FEW], bounds=image.bounds)),
         "errors": (
             NUMPY,
             lambda: zq.batch.uncertainty(
@@ -119,7 +123,7 @@ def _column(draw: Callable[..., Image]) -> dict[str, str]:
         "a first call, compiling included": f"{first.first:.1f} s",
         "its speed against SciPy's loop": f"{each['scipy'] * COUNT / first.first:.0f}×",
         "compiling pays against SciPy's loop from": pays_from("scipy"),
-        "and against a loop over `zq.least_squares` from": pays_from("single"),
+        "against a loop over `zq.least_squares` on NumPy, from": pays_from("single"),
         "CPU time over that of the bare evaluations": f"{overhead:.1f}",
         "end as low as SciPy's, to 1e-5, of 2,000": f"{as_low.mean():.2%}",
         "time with a third of pure noise, over a clean image": times("noisy"),

@@ -157,7 +157,9 @@ class _Reader:
                 if name not in _IDLE_PARAMETERS or _has_jaxpr(value)
             )
             self.has_custom_derivatives |= not _RULES.isdisjoint(equation.params)
-            context = equation.ctx.threefry_partitionable, equation.ctx.compute_type
+            context = getattr(equation.ctx, "configs", None)
+            if context is None:  # before JAX 0.12
+                context = equation.ctx.threefry_partitionable, equation.ctx.compute_type
             inputs = use(equation.invars)
             lines += [
                 equation.primitive,

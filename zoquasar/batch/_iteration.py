@@ -64,8 +64,9 @@ class Drift(NamedTuple):
         is_degenerate &= (spare > 2) & (step.decrement * (spare + _CHANCE) < _CHANCE)
         fall = 1 - (model.level / self.mark) ** 2
         is_due = lanes.num_iterations % _WINDOW == 0
-        drifts = is_due & is_degenerate & (fall <= self.fall)
-        drifts &= step.decrement > _FAR * fall
+        is_far = (fall <= self.fall) & (step.decrement > _FAR * fall)
+        is_late = lanes.num_iterations > 0.9 * _MAX_ITERATIONS  # and dear to park
+        drifts = is_due & is_degenerate & (is_far | is_late)
         mark, fall = choose(is_due, (model.level, fall), (self.mark, self.fall))
         return Drift(mark, fall, least), is_degenerate, drifts
 
