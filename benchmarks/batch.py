@@ -54,17 +54,17 @@ def _cpu_seconds(work: Callable[[], Any]) -> float:
 
 def _bare_evaluation(image: Image) -> float:
     """CPU seconds for one evaluation, compiled as the lanes are, with data in cache."""
-    residuals = jax.vmap(image.residuals(jnp))
-    points, data = image.truth[:512], image.data[:512]
+    residuals = jax.vmap(jax.vmap(image.residuals(jnp)), (0, None))
+    points, data = image.truth[:640].reshape(5, 128, -1), image.data[:128]
 
     def loop(points: Any, data: Any) -> Any:
-        def body(i: Any, last: Any) -> Any:
-            return residuals(jax.lax.optimization_barrier(points + 1e-9 * i), last)
+        def body(_: Any, last: Any) -> Any:
+            return last[0] + 1e-9, residuals(last[0], data)
 
-        return jax.lax.fori_loop(0, 2000, body, data)
+        return jax.lax.fori_loop(0, 2000, body, (points, residuals(points, data)))
 
     compiled = jax.jit(loop, compiler_options=dict(_cpu_options()))
-    return _cpu_seconds(lambda: compiled(points, data)) / 2000 / 512
+    return _cpu_seconds(lambda: compiled(points, data)) / 2000 / 640
 
 
 def _column(draw: Callable[..., Image]) -> dict[str, str]:
