@@ -100,7 +100,8 @@ def excesses(solver: str, seeds: range) -> Vector:
         problem = case(*settings, n, seed)
         with warnings.catch_warnings(action="ignore"):
             found.append(problem.excess(SOLVERS[solver](problem, BUDGET * n, seed)))
-    return np.maximum(np.reshape(found, [len(axis) for axis in axes]), 1e-3)
+    found = np.nan_to_num(found, nan=1e3)  # SPSA can diverge
+    return np.clip(np.reshape(found, [len(axis) for axis in axes]), 1e-3, 1e3)
 
 
 def main() -> None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from zoquasar._arrays import xp
+from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.linalg import finite_or
 
 
@@ -52,17 +53,21 @@ def room_along(moves: Array, below: Array, above: Array) -> tuple[Array, Array]:
 
 
 def differences(
-    offsets: tuple[Array, Array], changes: tuple[Array, Array], assumed: Any = 0
+    offsets: tuple[Array, Array], changes: tuple[Array, Array], assumed: Any, noise: Any
 ) -> Differences:
-    """Fit a parabola through the centre and both probes, or a slope to one of them.
+    """Fit a parabola through the centre and the probes that worked.
 
     Args:
         offsets: Of the probes on each side.
         changes: Of the outputs there; NaN where a probe failed, or was not made.
-        assumed: The curvature for a one-sided difference to allow for.
+        assumed: The curvature, where the probes cannot tell it.
+        noise: Of each output. It makes a measured curvature count for less.
     """
     a, b = offsets[0][:, None], offsets[1][:, None]
     first, second = changes[0] / a, changes[1] / b
     curvatures = 2 * (first - second) / (a - b)
-    half = finite_or(curvatures, assumed) / 2
-    return Differences(finite_or(first - half * a, second - half * b), curvatures)
+    news = curvatures - assumed
+    half = (assumed + finite_or(news / (1 + (c._e("SN", 8) * noise / (a * b) / news) ** 2))) / 2
+    first, second = first - half * a, second - half * b
+    both = first + (second - first) / (1 + (a / b) ** 2)
+    return Differences(finite_or(both, finite_or(first, second)), curvatures)

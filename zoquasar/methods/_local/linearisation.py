@@ -30,7 +30,7 @@ def linearised(
     if basis is not None:  # the model's curvature cancels most of a forward error
         own = xp.where(state.is_blank, 0, state.model.curvatures(basis))
         assumed = own[:, None] * (np.arange(problem.num_outputs) == 0)
-    slopes, curvatures = differences(stencil.offsets, changes, assumed)
+    slopes, curvatures = differences(stencil.offsets, changes, assumed, state.noise.level)
     if problem.has_bounds:  # equal bounds leave no room at all
         slopes = xp.where((intervals == 0)[:, None], 0, slopes)
     is_known = xp.isfinite(slopes)
@@ -73,6 +73,9 @@ def linearised(
         signal = xp.maximum(signal, state.model.curvatures(step))
     has_secant &= signal > 4 * (thresholds.rounding + thresholds.noise) * length
     has_secant &= length > xp.where(is_wide, 2, 0)
+
+    noise = state.noise.with_slopes(dot(slopes, coefficients), stencil.offsets, thresholds.noise)
+    state = state._replace(noise=noise)
 
     is_engaged = limits is not None and merit.constraints.is_engaged(
         problem, problem.constraints(state.outputs)

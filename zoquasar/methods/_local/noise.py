@@ -12,7 +12,7 @@ from jax import Array
 
 from zoquasar._arrays import xp
 from zoquasar.methods._local import constants as c
-from zoquasar.methods._local.linalg import finite_or
+from zoquasar.methods._local.linalg import dot, finite_or
 from zoquasar.methods._local.problem import Problem
 
 
@@ -20,6 +20,7 @@ class Noise(NamedTuple):
     level: Array  # each output's standard deviation, beyond its rounding
     num_repeats: Array  # since they first differed; zero while the noise is not random
     num_reversals: Array  # of steps that the noise could explain
+    significance: Array  # the mean square of the last slopes, in units of their noise
     measured_at: Array  # the interval of the differences when the ray was last taken
     # Along the ray: the last outputs, their last change, and the extremes of its change.
     ray: Array
@@ -27,7 +28,7 @@ class Noise(NamedTuple):
     @classmethod
     def none(cls, problem: Problem) -> "Noise":
         k, zero = problem.num_outputs, problem.scalar(0)
-        return cls(problem.zeros(k), zero, zero, zero + np.inf, problem.zeros(4, k))
+        return cls(problem.zeros(k), zero, zero, zero + np.inf, zero + np.inf, problem.zeros(4, k))
 
     @property
     def is_random(self) -> Array:
@@ -36,7 +37,15 @@ class Noise(NamedTuple):
     @property
     def gain(self) -> Array:
         """The share of a step to take. Falling as 1/k, it averages k steps."""
-        return 1 / (1 + self.num_reversals / c.AVERAGING)
+        shrinkage = xp.maximum(1 - 1 / self.significance, c._e("JS", 0.2))  # James and Stein's
+        return xp.minimum(1 / (1 + self.num_reversals / c.AVERAGING), shrinkage)
+
+    def with_slopes(self, slopes: Array, offsets: tuple[Array, Array], noise: Array) -> "Noise":
+        # A slope against a bound does not vanish at the minimum.
+        is_two_sided = (offsets[0] * offsets[1] < 0).astype(slopes.dtype)
+        scores = is_two_sided * slopes * (offsets[0] - offsets[1]) / noise
+        significance = dot(scores, scores) / (2 * xp.sum(is_two_sided))
+        return self._replace(significance=xp.where(self.is_random & (significance >= 0), significance, np.inf))
 
     def repeated(
         self, problem: Problem, mean: Array, gaps: Array, count: Array

@@ -239,10 +239,7 @@ def _averaged(
 
     def counted() -> Array:
         advances = dot(dot(step, images), dot(state.last_step, images)) > 0
-        is_drowned = (
-            search.slope
-            < noise.gain * c._e("DR", 1.0) * problem.dimension * state.thresholds.noise
-        )
+        is_drowned = noise.significance < c._e("DR", 6)
         if keyed:  # steps under two keys disagree by any amount, however exact each is
             is_drowned |= outcome.gained
         return noise.reversals_after(advances, is_drowned)

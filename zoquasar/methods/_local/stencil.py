@@ -100,7 +100,7 @@ def _conjugate_directions(
         noisy = xp.minimum(c.NOISY_INTERVAL / spread * floor * lengths, width)
         reach = xp.where(is_noisy, noisy, xp.where(stage == WIDE, width, reach))
         near = xp.minimum(*state.room(problem)) < reach
-        dense_width = xp.where(near, width, dense_width)
+        dense_width = xp.where(near, xp.where(is_noisy, c._e("NW", 2) * width, width), dense_width)
     basis = model.basis(problem, near, is_dense, state.draw)
     basis = xp.where(stage == SCAN, xp.identity(len(basis), basis.dtype), basis)
     lengths = safe_norm(basis.T)
