@@ -103,8 +103,6 @@ class Machine(NamedTuple):
     remarks: Callable[[State, Sequence[str]], str] | None = None
     # With `Space.constraints`: how the driver is to choose the best point.
     standard: Callable[[State], "Standard"] | None = None
-    # With them too: each value's Lagrange multiplier at the best point.
-    multipliers: Callable[[State], jax.Array] | None = None
     # Evaluations that must be left after the next request, or the solve stops before
     # it. The driver holds back a fifth of the budget at most.
     reserve: Callable[[State], jax.Array] | None = None

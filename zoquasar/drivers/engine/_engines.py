@@ -48,6 +48,7 @@ class Engines:
     def __init__(self, inputs: StepInputs, objective: Traced | None) -> None:
         task, self.inputs, self._objective = inputs.task, inputs, objective
         self.num_residuals, self._mesh = inputs.num_residuals, task.settings.get("mesh")
+        self.layout = inputs.layout
         self.constraint_sizes = () if inputs.layout is None else inputs.layout.sizes
         placed = self._mesh is not None or any(
             isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(task.start)

@@ -97,7 +97,7 @@ def whole_solve(fixed: tuple[Fusion, int]) -> Result:
     end = conclude(progress, ledger, status, closed, closing)
     found = space.to_user(best.point), best.aux
     x, aux = _pytree.select(end.use_last_iterate, (last_x, last_aux), found)
-    result = end.as_result(x, aux, last_x)
+    result = end.as_result(x, aux, last_x, fusion.inputs.layout)
     if table is None:
         return result
     (row,) = as_rows(_pytree.flatten(last_x, space.dtype)[None], closing)

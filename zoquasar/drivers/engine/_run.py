@@ -389,7 +389,7 @@ class Run:
         if end.status:
             fields["_active_bounds"] = active_bounds(task, x)
             fields["_remarks"] = self._remarks(engines, end)
-        result = end.as_result(self.copy(x), aux, last_x)
+        result = end.as_result(self.copy(x), aux, last_x, engines.layout)
         return tidied(result, _advice=self.prepared.advice, **fields)
 
     def _reading(self, engines: Engines, indices: Sequence[int]) -> Reading:
@@ -431,12 +431,14 @@ class Run:
         """Sentences for the message of a solve that has ended."""
         task = self.prepared.task
         remarks = [self._culprit if end.status == Status.NON_FINITE else ""]
-        if end.status == Status.INFEASIBLE:
-            from zoquasar.drivers.report._blame import for_missing
+        if engines.constraint_sizes:
+            from zoquasar.drivers.report._blame import for_binding, for_missing
 
-            remarks.append(
-                for_missing(engines.constraint_sizes, end.ledger, self.status)
-            )
+            sizes = engines.constraint_sizes
+            if end.status == Status.INFEASIBLE:
+                remarks.append(for_missing(sizes, end.ledger, self.status))
+            else:
+                remarks.append(for_binding(sizes, end.ledger))
         if engines.shapes.has_remarks and engines is self.at.engines:
             with self.context(), on_numpy():
                 of_method: Any = engines.on_numpy.step.machine.remarks

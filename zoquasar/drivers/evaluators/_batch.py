@@ -1,5 +1,6 @@
 """What an evaluator is given, and what it gives back. It knows nothing of a solve."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -76,6 +77,10 @@ def deliver(
     found = Evaluation(*read_on_host(prepared.objective.form, prepared.gaps, content))
     if prepared.constraints and np.isfinite(found.output).all():
         found = with_constraints(prepared, catch, found, lambda: batch.point(index))
+    elif prepared.constraints:
+        # Their values may show the way back, but they need not work where it does not.
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            found = with_constraints(prepared, (), found, lambda: batch.point(index))
     return batch.receive(index, found)
 
 

@@ -1,4 +1,4 @@
-"""Sentences on the constraints that kept a solve from success."""
+"""Sentences on the constraints that bind, or that kept a solve from success."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -10,7 +10,7 @@ from zoquasar._status import Status
 from zoquasar.drivers.report._stopping import Ledger
 
 _CUT_SHORT = (Status.MAX_EVALS, Status.MAX_STEPS, Status.MAX_SECONDS, Status.CALLBACK)
-_MOST_BLAMED = 3
+_MOST_BLAMED, _MOST_NAMED = 3, 8
 
 
 def _name(sizes: Sequence[int], position: Any) -> str:
@@ -18,6 +18,14 @@ def _name(sizes: Sequence[int], position: Any) -> str:
     index = int(np.searchsorted(ends, position, side="right"))
     name, within = f"`constraints[{index}]`", position - ends[index] + sizes[index]
     return name if sizes[index] == 1 else f"entry {within} of {name}"
+
+
+def for_binding(sizes: Sequence[int], ledger: Ledger) -> str:
+    binding = np.flatnonzero(ledger.standard.multipliers)
+    parts = [_name(sizes, position) for position in binding[:_MOST_NAMED]]
+    if len(binding) > _MOST_NAMED:
+        parts.append(f"and {len(binding) - _MOST_NAMED:,} more")
+    return f"Binding: {', '.join(parts)}." if parts else ""
 
 
 def for_missing(sizes: Sequence[int], ledger: Ledger, stopped_by: int) -> str:

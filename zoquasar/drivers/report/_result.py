@@ -48,7 +48,7 @@ _MAX_PRINTED = 50  # leaves of x: about a screen
 _INDENT = " " * 15
 _LEAVES = (
     *("x", "value", "aux", "last_x", "num_evals", "num_failed", "num_steps"),
-    *("history", "_status", "violation", "evaluations"),
+    *("history", "_status", "violation", "evaluations", "multipliers"),
 )
 
 
@@ -71,6 +71,9 @@ class Result:
             units; 0 without them.
         evaluations: With `record=True`, every evaluation in order: `x` (stacked),
             `value`, `constraints`, `failures`, and the method `to_frame()`.
+        multipliers: An array for each of `constraints`: how fast the least value
+            changes as each limit is raised. It is positive at a lower limit, negative
+            at an upper one, and zero where neither binds.
     """
 
     x: Tree
@@ -89,6 +92,7 @@ class Result:
     _remarks: str = ""
     violation: Any = 0.0
     evaluations: Any = None
+    multipliers: tuple[Any, ...] = ()
 
     @property
     def failures(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """The accounts of a solve, and the rules that end it. Every driver uses these."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -95,7 +96,7 @@ class Reading(NamedTuple):
 
     finite: jax.Array
     values: jax.Array  # inf where an evaluation failed
-    outputs: jax.Array  # for the method: NaN throughout where one failed
+    outputs: jax.Array  # for the method: NaN where one failed, but for its constraints
     constraints: Any = None
 
 
@@ -114,7 +115,11 @@ def read_outputs(outputs: Any, num_residuals: int) -> Reading:
     finite = xp.all(finite, axis=1)
     # Squares that overflow rank last, but the method can still use the residuals.
     values = xp.minimum(values, np.finfo(values.dtype).max)
-    outputs = xp.where(finite[:, None], outputs, np.nan)
+    known = finite[:, None]
+    if has_constraints:  # which show the way back from where the objective fails
+        is_constraint = np.arange(outputs.shape[1]) >= first
+        known = known | is_constraint & xp.all(xp.isfinite(outputs[:, first:]), 1)[:, None]
+    outputs = xp.where(known, outputs, np.nan)
     constraints = outputs[:, first:] if has_constraints else None
     return Reading(finite, _choose(finite, values, np.inf), outputs, constraints)
 
@@ -254,10 +259,14 @@ class Conclusion(NamedTuple):
     violation: Any
     ledger: Ledger
 
-    def as_result(self, x: Tree, aux: Any, last_x: Tree) -> Result:
+    def as_result(self, x: Tree, aux: Any, last_x: Tree, layout: Any) -> Result:
         counts = self.num_evals, self.num_failed, self.num_steps
         fields = x, self.value, aux, last_x, *counts, self.history, self.status
-        return Result(*fields, violation=self.violation)
+        multipliers: Sequence[Any] = ()
+        if layout is not None:
+            every, ends = self.ledger.standard.multipliers, np.cumsum([0, *layout.sizes])
+            multipliers = [every[a:b] for a, b in itertools.pairwise(ends)]
+        return Result(*fields, violation=self.violation, multipliers=tuple(multipliers))
 
 
 def conclude(

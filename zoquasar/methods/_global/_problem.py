@@ -180,7 +180,7 @@ def _one_evaluation(space: Space) -> Machine:
     def standard(state: _Evaluated) -> Standard:
         assert space.constraints is not None
         zeros = xp.zeros_like(space.constraints.lower)
-        return Standard(space.constraints, zeros, zeros)
+        return Standard(space.constraints, zeros, zeros, zeros)
 
     return Machine(
         lambda: _Evaluated(Progress.at_start(space)),

@@ -24,13 +24,15 @@ from zoquasar.methods._local.problem import Problem
 
 class BFGS(NamedTuple):
     factor: Array  # L
+    trusted: Array  # L as it was for the last step that went well
     is_guess: Array  # no secant has set its scale yet
     spread: Array  # in a subspace, the root of the curvature along a new direction
 
     @classmethod
     def of(cls, roots: Array) -> "BFGS":
         """A diagonal B, from the roots of its entries."""
-        return cls(xp.identity(len(roots), roots.dtype) * roots, np.True_, roots[0])
+        factor = xp.identity(len(roots), roots.dtype) * roots
+        return cls(factor, factor, np.True_, roots[0])
 
     def root(self, apart: Array | None) -> Array:
         """W with W Wᵀ = B⁻¹, where the entries `apart` have no cross terms."""
@@ -94,7 +96,7 @@ class BFGS(NamedTuple):
         change = (share * change + (1 - share) * expected) / xp.sqrt(damped)
         factor = factor + image[:, None] * (change - expected)
         spread = xp.sqrt(self.spread * xp.sqrt(scale) * safe_norm(change))
-        return BFGS(factor, np.False_, spread)
+        return BFGS(factor, self.trusted, np.False_, spread)
 
     def _reshaped(self, new: Evidence) -> "BFGS":
         """Fit B to the second differences, as Leventhal and Lewis (2011) do."""
@@ -129,10 +131,10 @@ class BFGS(NamedTuple):
         normal = finite_or(dot(new.walls / xp.sqrt(assumed), images))
         normal = finite_or(normal / norm(normal))
         factor = factor + (1 / c.SQUEEZE - 1) * normal[:, None] * dot(normal, factor)
-        return BFGS(factor, np.False_, self.spread * xp.sqrt(mean**new.gain))
+        return BFGS(factor, self.trusted, np.False_, self.spread * xp.sqrt(mean**new.gain))
 
     def quadratic(self, problem: Problem, new: Evidence) -> Quadratic:
-        return Quadratic(self.root(new.is_held), np.False_, None)
+        return Quadratic(self.root(new.is_held), np.False_, None, None)
 
     def transported(self, overlap: Array, num_kept: int) -> "BFGS":
         """To a new subspace, whose first directions lie in the old one."""

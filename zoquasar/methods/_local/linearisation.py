@@ -7,6 +7,7 @@ from jax import Array
 
 from zoquasar._arrays import xp
 from zoquasar._pytree import select
+from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.differences import Stencil, differences
 from zoquasar.methods._local.linalg import dot, finite_or, norm, safe_norm
 from zoquasar.methods._local.merit import Thresholds
@@ -88,6 +89,10 @@ def linearised(
         is_pushed = is_pushed if limits is None else is_pushed & ~is_engaged
         is_held = is_pushed if is_held is None else is_held | is_pushed
     errors = safe_norm(merit.scaled(problem, state.rounding + state.noise.level))
+    radius = xp.where(is_wide, xp.maximum(state.radius, xp.max(intervals)), state.radius)
+    if problem.has_residuals:  # the answer to such a fit may lie at any distance
+        is_free = is_wide & state.plan.is_singular & ~(state.termination.is_rough | state.noise.is_random | is_engaged)
+        radius = xp.where(is_free, c.LARGEST_RADIUS**1.5, radius)
     evidence = Evidence(
         gradient=gradient,
         jacobian=merit.scaled(problem, jacobian),
@@ -107,9 +112,7 @@ def linearised(
         walls=walls,
         is_held=is_held,
         gain=state.noise.gain,
-        radius=xp.where(
-            is_wide, xp.maximum(state.radius, xp.max(intervals)), state.radius
-        ),
+        radius=radius,
     )
     plan = state.plan._replace(
         interval=xp.max(intervals),

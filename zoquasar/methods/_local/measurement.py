@@ -1,6 +1,9 @@
 """The points that are not trials: the value at a new iterate, and the look at noise."""
 
+from functools import partial
+
 import numpy as np
+from jax import Array
 
 from zoquasar._arrays import xp
 from zoquasar._pytree import select
@@ -49,75 +52,96 @@ def with_value(problem: Problem, state: State, sample: Sample) -> State:
 
 def with_repeat(problem: Problem, state: State, sample: Sample) -> State:
     """Random noise shows here. While there is some, each step ends with repeats."""
-    count, old = state.count + 1, state.noise
-    weight, gaps = count.astype(problem.dtype), sample.outputs - state.outputs
-    noise = select(
-        xp.isnan(gaps[0]), old, old.repeated(problem, state.outputs, gaps, weight)
-    )
+    count, old, gaps = state.count + 1, state.noise, sample.outputs - state.outputs
+    weight = count.astype(problem.dtype)
+    noise = old.repeated(problem, state.outputs, gaps, weight)
+    noise = select(xp.isnan(gaps[0]), old, noise)
     is_random, is_new = noise.is_random, noise.is_random & ~old.is_random
     mean = state.outputs + xp.where(is_random, finite_or(gaps) / (weight + 1), 0)
-    is_over = (
-        ~is_random | (count >= c._e("REP", 2)) & (noise.num_repeats >= 4) | (count > 8)
-    )
-    goes_along_ray = ~is_random & (state.draw > 0)
-    scaling = state.scaling
+    has_enough = (count >= c.REPEATS) & (noise.num_repeats >= 2 * c.REPEATS)
+    is_over = ~is_random | has_enough | (count > 4 * c.REPEATS)
+    takes_ray = is_over & xp.where(is_random, state.is_blank, state.draw > 0)
+
+    scaling, termination = state.scaling, state.termination.called_off(is_new)
     if not (problem.has_residuals or problem.space.scaled):
-        scaling = select(
-            is_new & (state.draw == 0), scaling.raised(problem.space, 1), scaling
-        )
-    return (
-        state.moved_to(problem, Sample(sample.x, mean))
-        ._replace(
-            noise=noise,
-            scaling=scaling,
-            count=xp.where(is_over, 0, count),
-            purpose=xp.where(goes_along_ray, RAY, REPEAT),
-            is_blank=state.is_blank | is_new,
-            termination=state.termination.called_off(is_new),
-        )
-        .with_progress(
-            phase=xp.where(is_over & ~goes_along_ray, BATCH, POINT),
-            trust_iterate=state.progress.trust_iterate | is_random,
-        )
+        is_start = is_new & (state.draw == 0)
+        scaling = scaling.raised(problem.space, is_start.astype(problem.dtype))
+    # Under random noise, the ray looks for the distance at which the value responds.
+    outwards = c.NOISY_INTERVAL_CAP * (problem.num_parameters / problem.dimension) ** 0.5
+    step = xp.where(is_random, outwards, state.search.step)
+    interval = xp.where(is_new, c.NOISY_INTERVAL_CAP, termination.interval)
+    state = state.moved_to(problem, Sample(sample.x, mean))._replace(
+        noise=noise,
+        scaling=scaling,
+        count=xp.where(is_over, 0, count),
+        purpose=xp.where(takes_ray, RAY, REPEAT),
+        search=state.search._replace(step=step, length=problem.scalar(1)),
+        is_blank=state.is_blank | is_new,
+        termination=termination._replace(interval=interval),
+    )
+    return state.with_progress(
+        phase=xp.where(is_over & ~takes_ray, BATCH, POINT),
+        trust_iterate=state.progress.trust_iterate | is_random,
     )
 
 
 def with_ray_point(problem: Problem, state: State, sample: Sample) -> State:
+    take = _sounding, _ray_point
+    return xp.cond(state.noise.is_random, *(partial(one, problem, state, sample) for one in take))
+
+
+def _error(problem: Problem, state: State, errors: Array) -> Array:
+    coefficients = state.merit.coefficients(problem, state.outputs)
+    return state.merit.error(problem, coefficients, errors)
+
+
+def _sounding(problem: Problem, state: State, sample: Sample) -> State:
+    """Go outwards until the value stands clear of the noise, and probe that far.
+
+    A bounded value may never do so. Wider probes would then only lose its shape.
+    """
+    length, count = state.search.length, state.count + 1
+    change = xp.abs(state.merit.reduction(problem, state.outputs, sample.outputs))
+    clearness = change / (c.CLEAR_OF_NOISE * _error(problem, state, state.noise.level))
+    is_over = (clearness > 1) | (count >= c.MAX_SOUNDINGS)
+    widening = xp.where(clearness > 1, xp.maximum(length / xp.sqrt(clearness), 1), 1)
+    interval = state.termination.interval * widening
+    return state._replace(
+        count=xp.where(is_over, 0, count),
+        search=state.search._replace(length=4 * length),
+        termination=state.termination._replace(interval=interval),
+    ).with_progress(phase=xp.where(is_over, BATCH, POINT))
+
+
+def _ray_point(problem: Problem, state: State, sample: Sample) -> State:
     """Noise that repeats shows here. If it is small, it is a floor for the solve."""
     count, old, thresholds = state.count + 1, state.noise, state.thresholds
     noise, search = old.along_ray(state.outputs, sample.outputs, count), state.search
-    failed = xp.isnan(sample.outputs[0])
     # Outputs that are rounded coarsely do not change at all over too short a spacing.
-    is_still = (sample.outputs == state.outputs) & (
-        (state.rounding > problem.eps * xp.abs(state.outputs)) | state.plan.is_flat
-    )
-    is_short = (
-        xp.all(problem.objective(is_still))
-        & (count == 1)
-        & (xp.max(xp.abs(search.step)) < problem.first_interval)
-    )
+    is_still = xp.all(problem.objective(sample.outputs == state.outputs))
+    may_widen = xp.max(xp.abs(search.step)) < problem.first_interval
+    widens = is_still & may_widen & (count == 1) & (thresholds.noise == 0)
+    failed = xp.isnan(sample.outputs[0])
     is_over = (count >= c.RAY_POINTS) | failed
 
-    found = noise.from_ray()
-    found = xp.where(found > 10 * state.rounding, found, 0)
-    error = state.merit.error(
-        problem, state.merit.coefficients(problem, state.outputs), found
-    )
+    found = xp.where(noise.from_ray() > 10 * state.rounding, noise.from_ray(), 0)
+    error = _error(problem, state, found)
     is_floor = is_over & ~failed & (error < c.FLOOR * thresholds.scale)
     # Differences that the noise has spoilt deserve another try, at a longer interval.
-    is_news = is_floor & (error > 5 * thresholds.noise + thresholds.rounding)
-    error = xp.where(
-        is_floor, xp.maximum(error, thresholds.noise / 10), thresholds.noise
-    )
+    is_news = is_floor & (c.LEVEL_OVER_NOISE * error > 3 * thresholds.level)
+    model = state.model
+    if not (problem.has_residuals or problem.in_subspace):
+        model = model._replace(factor=xp.where(is_news, model.trusted, model.factor))
+    level = xp.where(is_floor, xp.maximum(found, old.level / 10), old.level)
+    error = xp.where(is_floor, xp.maximum(error, thresholds.noise / 10), thresholds.noise)
     return state._replace(
-        noise=noise._replace(
-            level=xp.where(is_floor, xp.maximum(found, old.level / 10), old.level)
-        ),
+        noise=noise._replace(level=level),
         thresholds=thresholds._replace(noise=error),
-        count=xp.where(is_over | is_short, 0, count),
+        model=model,
+        count=xp.where(is_over | widens, 0, count),
         termination=state.termination.called_off(is_news),
         search=search._replace(
-            step=xp.where(is_short, 10 * search.step, search.step),
-            length=search.length + ~is_short,
+            step=xp.where(widens, 10 * search.step, search.step),
+            length=search.length + ~widens,
         ),
     ).with_progress(phase=xp.where(is_over, BATCH, POINT))

@@ -125,7 +125,8 @@ class Thresholds(NamedTuple):
             )
         elif tol is not None:  # the fall takes over where the minimum is zero
             tolerance = xp.maximum(tolerance, tol * xp.maximum(magnitude, 1e-8 * fall))
-        level = rounding * problem.eps**-0.35 + c.LEVEL_OVER_NOISE * noise
+        level = xp.clip(problem.eps**0.4 * magnitude, 100 * rounding, rounding * problem.eps**-0.35)
+        level = level + c.LEVEL_OVER_NOISE * noise
         return cls(
             rounding, noise, tolerance, xp.maximum(level, tolerance), magnitude, scale
         )

@@ -56,7 +56,7 @@ class Noise(NamedTuple):
         num_repeats = self.num_repeats + (self.is_random | xp.any(gaps > 0))
         # Forgetting faster after a tiny gap follows noise that falls with the value.
         share = xp.maximum(
-            xp.where(30 * gaps < self.level, 0.5, 0.1 + 0 * gaps), 1 / num_repeats
+            xp.where((30 * gaps < self.level) & (gaps > 0), 0.5, 0.1 + 0 * gaps), 1 / num_repeats
         )
         level = self.level + share * (1.25 * gaps - self.level)  # E|z| = 1/1.25
         return self._replace(
@@ -80,4 +80,4 @@ class Noise(NamedTuple):
         """Kesten's rule (1958): shorten the steps each time that they turn back."""
         count = self.num_reversals
         counted = xp.where(advances, xp.maximum(count - c._e("KD", 0.3), 0), count + 1)
-        return xp.where(is_drowned, counted, xp.floor(count / 2))
+        return xp.where(is_drowned, counted, xp.floor(count / xp.where(advances, 2, c._e("RV", 1.2))))

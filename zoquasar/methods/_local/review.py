@@ -146,6 +146,9 @@ def after_step(problem: Problem, state: State) -> State:
         state = state._replace(
             was_slow=search.best_reduction < c.SLOW_GAIN * thresholds.magnitude
         )
+    elif not problem.in_subspace:
+        model, went_well = state.model, outcome.gained & (search.best_length > 0.5)
+        state = state._replace(model=model._replace(trusted=xp.where(went_well, model.factor, model.trusted)))
     state = state.after_move(problem, state.progress.x - old.x)
     return state._replace(last_step=xp.where(changes_stage, 0, state.last_step))
 
@@ -214,6 +217,11 @@ def _outcome(
             has_effect(steepness, state.extents(), xp.sqrt(thresholds.magnitude))
             & ~_has_run_off(problem, state)
         )
+    # A smooth minimum leaves the model nothing to predict.
+    is_doubtful = ~state.is_central & (search.slope > xp.maximum(100 * thresholds.level, c.FAINT_EFFECT * thresholds.magnitude))
+    if problem.has_residuals:  # nor should rounding hide a direction where terms cancel
+        cancels = safe_norm(problem.objective(state.rounding)) > c.OUTGROWN * problem.eps * state.start_level
+        is_doubtful |= state.is_central & plan.is_singular & cancels
     is_misled = t * plan.reach < c.MISLED * xp.minimum(plan.reach, 1)
     is_feeble = (search.slope < c.FAINT_EFFECT * thresholds.magnitude * plan.reach) & (
         not problem.space.scaled
@@ -226,7 +234,9 @@ def _outcome(
         is_plain=is_plain,
         is_flat=plan.is_flat,
         is_blocked=((search.num_failed >= 2) | ~plan.is_complete) & ~is_settled,
-        doubts_sizes=(state.draw == 1) & (is_misled | ~gained | is_feeble),
+        is_doubtful=is_doubtful,
+        promises=search.slope > thresholds.rough_level(problem),
+        doubts_sizes=(state.draw == 1) & (is_feeble if problem.has_residuals else is_misled | is_feeble),
         length=norm(step) / plan.interval,
     ), radius
 
@@ -239,7 +249,8 @@ def _averaged(
 
     def counted() -> Array:
         advances = dot(dot(step, images), dot(state.last_step, images)) > 0
-        is_drowned = noise.significance < c._e("DR", 6)
+        least = c._e("DR", 1) * problem.dimension * state.thresholds.noise
+        is_drowned = (noise.significance < 6) | (search.slope < noise.gain * least)
         if keyed:  # steps under two keys disagree by any amount, however exact each is
             is_drowned |= outcome.gained
         return noise.reversals_after(advances, is_drowned)
@@ -429,13 +440,7 @@ def after_scan(problem: Problem, state: State) -> State:
     if not problem.has_residuals:
         roots = xp.where(is_measured, roots, xp.sqrt(thresholds.scale))
         is_blank = on_plateau | ~xp.all((roots > 0) & (roots < np.inf))
-        kept = state.model._replace(
-            factor=state.model.factor * (1 if problem.in_subspace else growth)
-        )
-        is_sound = termination.is_settled & is_smooth & ~gained
-        state = state._replace(
-            model=select(is_sound, kept, BFGS.of(xp.where(is_blank, 1, roots)))
-        )
+        state = state._replace(model=BFGS.of(xp.where(is_blank, 1, roots)))
     doubts = xp.where(
         is_lost, np.int32(2), (is_cliff | (scan.barrier > 0)).astype(np.int32)
     )

@@ -51,9 +51,7 @@ def machine(problem: Problem) -> Machine:
         unit, limits = state.merit
         return limits.standard(problem, 1 if unit is None else unit)
 
-    return built._replace(
-        standard=standard, multipliers=lambda state: state.merit.constraints.reported
-    )
+    return built._replace(standard=standard)
 
 
 def _point(problem: Problem, state: State) -> Request:

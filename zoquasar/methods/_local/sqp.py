@@ -43,7 +43,7 @@ class Constraints(NamedTuple):
 
     def standard(self, problem: Problem, unit: Any = 1) -> Standard:
         prices = finite_or(self.penalty / self.weights * unit * unit)
-        return Standard(_limits(problem), self.tolerances, prices)
+        return Standard(_limits(problem), self.tolerances, prices, self.reported)
 
     def is_feasible(self, problem: Problem, values: Array) -> Array:
         return self.standard(problem).violation(values) == 0

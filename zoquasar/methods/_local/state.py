@@ -40,6 +40,7 @@ class Plan(NamedTuple):
     was_blank: Array
     is_flat: Array  # the probes returned the iterate's outputs
     is_complete: Array  # every direction had a probe that worked
+    is_singular: Any
 
 
 class State(NamedTuple):
@@ -107,7 +108,7 @@ class State(NamedTuple):
             is_blank=np.True_,
             merit=Merit(zero + 1 if problem.has_residuals else None, limits),
             thresholds=Thresholds(*[zero] * len(Thresholds._fields)),
-            plan=Plan(*subproblem, zero, zero, zero, no, no, no, no),
+            plan=Plan(*subproblem, zero, zero, zero, no, no, no, no, no if problem.has_residuals else None),
             search=Search.begin(here, step, zero, zero),
             radius=problem.first_radius,
             last_step=step,

@@ -22,7 +22,7 @@ def stencil_at(problem: Problem, state: State) -> Stencil:
         state.noise.is_random,
     )
     errors, extents = state.rounding + state.noise.level, state.extents()
-    width = xp.where(is_noisy, c.NOISY_CAP, state.termination.interval)
+    width = state.termination.interval
     along = _axes if problem.has_residuals else _conjugate_directions
     basis, last_step, floor, width = along(problem, state, errors, extents, width)
     if (limits := state.merit.constraints) is not None:
@@ -77,7 +77,10 @@ def _axes(
         xp.where(state.noise.is_random, 1, problem.scalar(problem.first_interval)),
     )
     spread = problem.num_parameters**0.5 if problem.in_subspace else 1
-    return None, last_step, floor, spread * width
+    # Only probes as long as the parameters themselves resolve a nearly singular fit.
+    termination = state.termination
+    is_long = state.plan.is_singular & ~(termination.is_rough | state.noise.is_random)
+    return None, last_step, floor, width * xp.where(is_long, xp.maximum(extents, spread), spread)
 
 
 def _conjugate_directions(

@@ -19,7 +19,7 @@ from zoquasar.methods._local.subproblems import solve_in_set, solve_qp
 def proposed(problem: Problem, state: State, new: Evidence) -> State:
     """Begin the line search along the step that minimises the updated model."""
     model, merit = state.model.updated(problem, new), state.merit
-    root, is_damped, reach = model.quadratic(problem, new)
+    root, is_damped, is_singular, reach = model.quadratic(problem, new)
     state, gradient = state._replace(model=model, radius=new.radius), new.gradient
     if problem.has_constraints:
         coefficients = merit.coefficients(problem, state.outputs)
@@ -71,6 +71,7 @@ def proposed(problem: Problem, state: State, new: Evidence) -> State:
         reach=finite_or(reach),
         curvature=finite_or(curvature),
         is_damped=is_damped,
+        is_singular=is_singular,
         is_complete=state.plan.is_complete & is_sound,
     )
     if problem.has_corrections:

@@ -34,6 +34,8 @@ class Outcome(NamedTuple):
     is_plain: Array  # and needs no scan to be believed
     is_flat: Array  # the probes returned the iterate's outputs
     is_blocked: Array  # by failed evaluations
+    is_doubtful: Array  # as a smooth minimum
+    promises: Array
     doubts_sizes: Array  # the first step, which they alone set, went badly
     length: Array  # of the step, in intervals
 
@@ -84,13 +86,16 @@ class Termination(NamedTuple):
             is_back: A restart has come back to it.
         """
         current = self._replace(is_checking=self.is_checking & ~improved)
-        return xp.cond(
+        after, ends = xp.cond(
             self.stage == WIDE,
             lambda: current._after_wide(
                 step, step.gained_clearly & ~current.is_checking | is_lower
             ),
             lambda: current._after_forward(step, is_lower, is_back),
         )
+        is_doubtful = step.is_doubtful & current.is_checking & ~self.is_rough & (self.num_restarts == 0)
+        is_flat = is_doubtful & (ends | (self.stage == WIDE)) & (after.verdict == _CONVERGED)
+        return after._replace(verdict=xp.where(is_flat, _FLAT, after.verdict)), ends
 
     def _after_forward(
         self, step: Outcome, is_lower: Array, is_back: Any
@@ -98,7 +103,7 @@ class Termination(NamedTuple):
         poor = xp.where(step.gained, step.is_misled.astype(self.trouble.dtype) / 2, 1)
         trouble = xp.where(poor > 0, self.trouble + poor, xp.floor(self.trouble) / 2)
         stalls = (trouble >= c.MAX_TROUBLE) | step.is_settled | step.is_flat | is_back
-        stalls |= step.doubts_sizes
+        stalls |= step.doubts_sizes | self.is_checking & ~(step.gained | self.is_rough)
         begins, is_plain = stalls & ~self.is_checking, step.is_plain & ~is_lower
         verdict = xp.where(begins, _CONVERGED, self.verdict)
         is_blocked = stalls & step.is_blocked & (self.num_restarts == 0)
@@ -129,7 +134,7 @@ class Termination(NamedTuple):
         )
 
     def _after_wide(self, step: Outcome, gained: Array) -> tuple["Termination", Array]:
-        trouble = xp.where(gained, 0, self.trouble + 1)
+        trouble = xp.where(gained, 0, self.trouble + xp.where(step.promises | step.is_flat, 1, 2))
         missed = xp.where(
             step.is_flat,
             3,
