@@ -75,6 +75,12 @@ def _jax_solve_triangular(matrix: Any, right: Any, lower: bool = False) -> Any:
     return solve_triangular(matrix, right, lower=lower)
 
 
+def _jax_inverse(matrix: Any) -> Any:
+    """In a tenth of the equations of `jnp.linalg.inv`, which can be differentiated."""
+    orthogonal, triangle = jax.lax.linalg.qr(matrix)
+    return jax.lax.linalg.triangular_solve(triangle, orthogonal.T, left_side=True)
+
+
 def _jax_where(condition: Any, a: Any, b: Any) -> Any:
     """`jnp.where` is a nested program of three or four equations, and slow to trace."""
     dtype, operands = jnp.result_type(a, b), (condition, a, b)
@@ -118,8 +124,7 @@ _JAX: dict[str, Any] = {
     "tensordot": functools.partial(jnp.tensordot, precision="highest"),
     "qr": jnp.linalg.qr,
     "qr_triangle": functools.partial(jnp.linalg.qr, mode="r"),
-    "inv": jnp.linalg.inv,
-    "solve": jnp.linalg.solve,
+    "inv": _jax_inverse,
     "rsqrt": jax.lax.rsqrt,
     "set_at": lambda array, index, entries: array.at[index].set(entries),
     "svd": functools.partial(jnp.linalg.svd, full_matrices=False),
@@ -229,7 +234,6 @@ _NUMPY: dict[str, Any] = {
     "qr": np.linalg.qr,
     "qr_triangle": functools.partial(np.linalg.qr, mode="r"),
     "inv": functools.partial(_or_nan, np.linalg.inv),
-    "solve": functools.partial(_or_nan, np.linalg.solve),
     "rsqrt": lambda array: 1 / np.sqrt(array),
     "set_at": _set_at,
     "svd": functools.partial(_or_nan, _svd),

@@ -31,7 +31,9 @@ class Standard(NamedTuple):
     tolerances: Array
     # Charged for each unit of a miss, so that none is worth making within tolerance.
     prices: Array
-    multipliers: Array  # of Lagrange, at the best point; zero where a limit does not bind
+    multipliers: (
+        Array  # of Lagrange, at the best point; zero where a limit does not bind
+    )
 
     def violation(self, constraints: Array) -> Array:
         """The largest miss beyond its tolerance: 0 if feasible, inf if unknown."""

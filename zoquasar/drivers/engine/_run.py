@@ -239,10 +239,13 @@ class Run:
         )
         if engines is at.engines:
             return engines, at.carry
+        fresh, (state, ledger) = on_host(engines.first_carry()), on_host(at.carry)
+        if type(state) is not type(fresh.state):  # the method has chosen another form
+            state = fresh.state._replace(progress=state.progress)
         return engines, jax.tree.map(  # only blank arrays change their shape
             lambda new, old: old if new.shape == old.shape else new,
-            on_host(engines.first_carry()),
-            on_host(at.carry),
+            fresh,
+            Carry(state, ledger),
         )
 
     def settle(self) -> None:

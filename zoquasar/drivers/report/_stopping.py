@@ -118,7 +118,9 @@ def read_outputs(outputs: Any, num_residuals: int) -> Reading:
     known = finite[:, None]
     if has_constraints:  # which show the way back from where the objective fails
         is_constraint = np.arange(outputs.shape[1]) >= first
-        known = known | is_constraint & xp.all(xp.isfinite(outputs[:, first:]), 1)[:, None]
+        known = (
+            known | is_constraint & xp.all(xp.isfinite(outputs[:, first:]), 1)[:, None]
+        )
     outputs = xp.where(known, outputs, np.nan)
     constraints = outputs[:, first:] if has_constraints else None
     return Reading(finite, _choose(finite, values, np.inf), outputs, constraints)
@@ -264,7 +266,10 @@ class Conclusion(NamedTuple):
         fields = x, self.value, aux, last_x, *counts, self.history, self.status
         multipliers: Sequence[Any] = ()
         if layout is not None:
-            every, ends = self.ledger.standard.multipliers, np.cumsum([0, *layout.sizes])
+            every, ends = (
+                self.ledger.standard.multipliers,
+                np.cumsum([0, *layout.sizes]),
+            )
             multipliers = [every[a:b] for a, b in itertools.pairwise(ends)]
         return Result(*fields, violation=self.violation, multipliers=tuple(multipliers))
 

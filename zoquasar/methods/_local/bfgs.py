@@ -45,6 +45,9 @@ class BFGS(NamedTuple):
             apart | apart[:, None], identity, 1
         )
 
+    def trusted_if(self, condition: Array) -> "BFGS":
+        return self._replace(trusted=xp.where(condition, self.factor, self.trusted))
+
     def curvatures(self, rows: Array) -> Array:
         images = dot(rows, self.factor.T)
         return xp.sum(images * images, -1)
@@ -66,7 +69,7 @@ class BFGS(NamedTuple):
         return xp.cond(turns, turned, lambda: rows)
 
     def updated(self, problem: Problem, new: Evidence) -> "BFGS":
-        guess = xp.sqrt(safe_norm(new.gradient) / c.FIRST_STEP)
+        guess = xp.sqrt(safe_norm(new.gradient) / problem.first_step)
         blank = BFGS.of(xp.full_like(new.step, guess))
         model = self._replace(factor=self.factor * new.growth)
         model = select(new.is_blank & (guess > 0), blank, model)
@@ -111,9 +114,7 @@ class BFGS(NamedTuple):
         steepness = norm(
             finite_or(dot(new.basis, new.gradient) / assumed / new.intervals)
         )
-        least = xp.maximum(
-            xp.sum(errors) / count * c._e("LE", 1), steepness / 10
-        ) / xp.sqrt(count)
+        least = xp.maximum(xp.sum(errors) / count, steepness / 10) / xp.sqrt(count)
         mean = xp.maximum(mean, least)
         mean = xp.where(mean > 0, mean, 1)
         # Each row moves towards its own curvature, as far as the noise allows.
@@ -131,7 +132,9 @@ class BFGS(NamedTuple):
         normal = finite_or(dot(new.walls / xp.sqrt(assumed), images))
         normal = finite_or(normal / norm(normal))
         factor = factor + (1 / c.SQUEEZE - 1) * normal[:, None] * dot(normal, factor)
-        return BFGS(factor, self.trusted, np.False_, self.spread * xp.sqrt(mean**new.gain))
+        return BFGS(
+            factor, self.trusted, np.False_, self.spread * xp.sqrt(mean**new.gain)
+        )
 
     def quadratic(self, problem: Problem, new: Evidence) -> Quadratic:
         return Quadratic(self.root(new.is_held), np.False_, None, None)
@@ -140,7 +143,8 @@ class BFGS(NamedTuple):
         """To a new subspace, whose first directions lie in the old one."""
         is_kept = xp.arange(len(overlap)) < num_kept
         kept = xp.where(is_kept, dot(self.factor, overlap.T), 0)
-        fresh = xp.identity(len(overlap), overlap.dtype) * xp.where(
-            is_kept, 0, self.spread
+        unknown = xp.where(is_kept, xp.maximum(1 - norm(overlap) ** 2, 0), 1)
+        fresh = (
+            xp.identity(len(overlap), overlap.dtype) * self.spread * xp.sqrt(unknown)
         )
         return self._replace(factor=xp.qr_triangle(xp.concatenate([kept, fresh])))

@@ -1,66 +1,86 @@
-import os
+"""The local solver's constants.
 
+Lengths are in units of the typical sizes. A value with no source beside it was chosen
+on the development half of the problems in `benchmarks/`: CUTEst, Hock-Schittkowski,
+Moré-Wild, the disguised problems and the noisy ones.
+"""
 
-def _e(name, v):
-    return float(os.environ.get(name, v))
+import math
 
-
-# intervals
-FIRST_INTERVAL = _e("FI", 1e-3)
-INTERVAL_PER_STEP = _e("RHO", 1e-3)
+# Forward differences. The first interval is long enough for outputs of six digits, and
+# irrational, so that a linear function's changes do not pass for rounded ones.
+FIRST_INTERVAL = math.exp(-7)
+INTERVAL_PER_STEP = 1e-3
 LONGEST_FORWARD = 0.1
-WIDE_INTERVAL = _e("WI", 0.2)
-NARROWEST_WIDE = 1e-4
-WIDEST = 1e3
-NOISY_INTERVAL = _e("NI", 2.7)
-NOISY_CAP = _e("NC", 0.5)
-# steps
-FIRST_STEP = _e("FS", 0.1)
-FIRST_RADIUS = _e("FR", 0.3)
-LARGEST_RADIUS = 1e12
-SUFFICIENT_DECREASE = 1e-4
-STRAIGHT = 0.9
-WORTH_A_TRIAL = _e("WT", 0.12)
-PAST_KINK = 0.3
-MAX_TRIALS = 12
-MAX_REFINEMENTS = _e("MR", 2)
-GOOD, FAIR = 0.7, 0.25
-# curvature
-POWELL_DAMPING = _e("PD", 0.2)
-MAX_SELF_SCALING = _e("SS", 3.0)
-MAX_RESHAPE = 4.0
-SLOW_GAIN = _e("SG", 0.2)
-# termination
-MISLED = 0.01
-MAX_TROUBLE = _e("MT", 2.0)
+LEAST_EXTENT = 1e-3  # a parameter near zero is resolved as if it were this large
+
+# Wide central differences, and how many steps in a row may fail to gain with them.
+WIDE_INTERVAL, NARROWEST_WIDE, WIDEST = 0.2, 1e-4, 1e3
 ROUGH_MISSES, PLATEAU_MISSES = 5, 30
-FLOOR = 1e-4
-AVERAGING = _e("AV", 2.0)
-ENOUGH_AVERAGING = 30
-RESTART_DISTANCE = 0.1
-MAX_RESTARTS = 3
-# scan
-SCAN_BAND = 100.0
-MAX_SCAN_ROUNDS = 12
-FARTHEST = 1e16
-# sizes
-LOOSE_BOX = 1e3
+LOPSIDED = 1e4  # a probe that rises this much more than its mirror has met a wall
+
+# The line search. Reductions are shares of what the slope promises.
+SUFFICIENT_DECREASE = 1e-4  # Nocedal and Wright (2006), section 3.1
+STRAIGHT = 0.9  # theirs too: above it, the slope has not changed yet
+PAST_KINK = 0.3  # of the best reduction, for which a trial beyond a kink is preferred
+# The further gain that is worth another trial, without speculation and with it.
+WORTH_A_TRIAL, WORTH_A_ROUND = 0.12, 3.0
+MAX_TRIALS, MAX_REFINEMENTS = 12, 2
+LONGEST_STEP = 10.0  # in trust regions
+
+# The trust region. The first lengths are for each coordinate.
+FIRST_STEP, FIRST_RADIUS, LARGEST_RADIUS = 0.1, 0.3, 1e12
+GOOD, FAIR = 0.7, 0.25  # of the predicted reduction; about those of Moré (1978)
+EXPANSION = 2.5
+
+# Curvature.
+POWELL_DAMPING = 0.2  # Nocedal and Wright, procedure 18.2
+MAX_SELF_SCALING, MAX_RESHAPE = 3.0, 4.0  # of B, in one step
+SQUEEZE = 0.4  # of a conjugate direction that leads into a wall
+SLOW_GAIN = (
+    0.2  # of the sum of squares: below it, use the secant term (Fletcher and Xu)
+)
+
+# Typical sizes. An effect is what a move of one size does, as a share of the residuals.
 LEAST_EFFECT, MOST_EFFECT, MOST_OWN_EFFECT = 0.01, 3.0, 100.0
-OUTGROWN = 1e3
 FAINT_EFFECT, CLEAR_EFFECT = 1e-5, 1e-2
-# feasibility
-ABSOLUTE_VIOLATION, RELATIVE_VIOLATION, ROUNDINGS, DEVIATIONS = 1e-6, 1e-7, 8, 4
-EXPANSION = _e("GR", 2.5)
-STATIONARY = 10.0
-DEFAULT_TOL = 1e-12
-LEAST_EXTENT = 1e-3
-LEVEL_OVER_NOISE = _e("LN", 30)
+OUTGROWN = 1e3  # a ratio of lengths that no longer passes for chance
+
+# Stopping.
+DEFAULT_TOL = 1e-12  # of a sum of squares
+STATIONARY = 10.0  # roundings
+POOR, MISLED = 0.1, 0.01  # shares to which the line search cut a step
+MAX_TROUBLE = 2.0
+SCAN_BAND = 100.0  # how far above its level a second difference may lie
+MAX_SCAN_ROUNDS, FARTHEST = 12, 1e16
+RESTART_DISTANCE, MAX_RESTARTS = 0.1, 3
+CAUTION, RECOVERY = (
+    0.3,
+    1.02,
+)  # of the trust region, at a restart and at each step after
+
+# Noise that repeats.
 RAY_POINTS = 5
-SQUEEZE = 0.4
+FLOOR = 1e-4  # of the value's scale: a smaller jump is rounding, and a larger a stair
+LEVEL_OVER_NOISE = 30.0  # standard deviations that overturn a stop
+
+# Random noise.
+REPEATS = 2  # of the iterate, at each step
+NOISY_INTERVAL = 2.7  # times the forward one, for a second difference of 30 deviations
+NOISY_INTERVAL_CAP = 0.5  # wider probes lose the shape of a periodic or bounded value
+CLEAR_OF_NOISE, MAX_SOUNDINGS = 10.0, 5  # deviations, and points to find them
+SIGNIFICANT = 6.0  # the slopes' mean square, over their variance
+LEAST_SHRINKAGE = 0.2  # of a step whose slopes may all be noise
+AVERAGING = 2.0  # the gain falls as 2/k, which forgives a model that is somewhat off
+FORGIVENESS = 0.3  # reversals that a step which keeps its direction takes back
+ENOUGH_AVERAGING = 30  # reversals, for a solve with no budget
+
+# The tolerance of a constraint, which docs/constraints.md states.
+ABSOLUTE_VIOLATION, RELATIVE_VIOLATION, ROUNDINGS, DEVIATIONS = 1e-6, 1e-7, 8, 4
+
+# The largest model of the full space: its parameters, and its Jacobian's entries.
 MAX_FULL, MAX_JACOBIAN, MAX_CONSTRAINED_JACOBIAN = 1000, 2**22, 2**25
-SUBSPACES = {False: (64, int(_e("SD", 16)), _e("SE", 8)), True: (32, 16, _e("SE2", 6))}
-LOPSIDED = 1e4
-REPEATS=2
-NOISY_INTERVAL_CAP = NOISY_CAP
-CLEAR_OF_NOISE=_e("CN",10)
-MAX_SOUNDINGS=5
+# For a value, and then for residuals: the most parameters that begin in the full space,
+# and the probes for each parameter that more of them spend in subspaces first.
+ALWAYS_FULL, SUBSPACE_EFFORT = (64, 32), (8, 6)
+SUBSPACE, LARGEST_SUBSPACE, SMALLEST_SUBSPACE = 16, 128, 8  # directions

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from zoquasar._arrays import xp
-from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.linalg import finite_or
 
 
@@ -67,7 +66,7 @@ def differences(
     first, second = changes[0] / a, changes[1] / b
     curvatures = 2 * (first - second) / (a - b)
     news = curvatures - assumed
-    half = (assumed + finite_or(news / (1 + (c._e("SN", 8) * noise / (a * b) / news) ** 2))) / 2
+    half = (assumed + finite_or(news / (1 + (8 * noise / (a * b) / news) ** 2))) / 2
     first, second = first - half * a, second - half * b
     both = first + (second - first) / (1 + (a / b) ** 2)
     return Differences(finite_or(both, finite_or(first, second)), curvatures)

@@ -52,22 +52,13 @@ class Search(NamedTuple):
     best_reduction: Array
     num_trials: Array
     num_failed: Array
+    last_rise: Array  # of the merit, at the last trial that worked
 
     @classmethod
     def begin(cls, here: Sample, step: Array, length: Array, slope: Array) -> "Search":
         zero = xp.zeros_like(length)
-        return cls(
-            step,
-            xp.zeros_like(step),
-            length,
-            slope,
-            zero + np.inf,
-            here,
-            zero,
-            zero,
-            zero,
-            zero,
-        )
+        correction = xp.zeros_like(step)
+        return cls(step, correction, length, slope, zero + np.inf, here, *[zero] * 5)
 
     @property
     def coefficients(self) -> Array:
@@ -113,7 +104,7 @@ class Search(NamedTuple):
             & (too_long > search.best_length)
             & ~terms.is_smoothed
         )
-        worth = 1 + (1 if problem.speculates else c.WORTH_A_TRIAL)
+        worth = 1 + (c.WORTH_A_ROUND if problem.speculates else c.WORTH_A_TRIAL)
         refines = wins & (predicted > worth * reduction) & (too_long == np.inf)
         refines &= (count <= c.MAX_REFINEMENTS) | (length > 1.5 * t)
         length = xp.where(failed, 0.3 * t, length)
@@ -132,6 +123,7 @@ class Search(NamedTuple):
             too_long=too_long,
             num_trials=count,
             num_failed=self.num_failed + failed,
+            last_rise=finite_or(-reduction),
         ), ~(goes_on & (self.slope > 0) & (count < c.MAX_TRIALS))
 
     def _next(

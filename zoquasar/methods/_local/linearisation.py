@@ -12,6 +12,7 @@ from zoquasar.methods._local.differences import Stencil, differences
 from zoquasar.methods._local.linalg import dot, finite_or, norm, safe_norm
 from zoquasar.methods._local.merit import Thresholds
 from zoquasar.methods._local.model import Evidence
+from zoquasar.methods._local.noise import decimal_step
 from zoquasar.methods._local.problem import Problem, Sample
 from zoquasar.methods._local.state import State
 
@@ -31,7 +32,9 @@ def linearised(
     if basis is not None:  # the model's curvature cancels most of a forward error
         own = xp.where(state.is_blank, 0, state.model.curvatures(basis))
         assumed = own[:, None] * (np.arange(problem.num_outputs) == 0)
-    slopes, curvatures = differences(stencil.offsets, changes, assumed, state.noise.level)
+    slopes, curvatures = differences(
+        stencil.offsets, changes, assumed, state.noise.level
+    )
     if problem.has_bounds:  # equal bounds leave no room at all
         slopes = xp.where((intervals == 0)[:, None], 0, slopes)
     is_known = xp.isfinite(slopes)
@@ -58,7 +61,10 @@ def linearised(
     )
     if problem.space.keyed:  # both gradients must be those of one function
         has_secant &= ~state.has_new_key
-    state = _with_errors(problem, state._replace(scaling=scaling, jacobian=jacobian))
+    state = state._replace(scaling=scaling, jacobian=jacobian)
+    if problem.eps < 1e-12:
+        state = _with_printed_digits(problem, state, changes[0], intervals)
+    state = _with_errors(problem, state)
 
     merit, thresholds = state.merit, state.thresholds
     coefficients = merit.coefficients(problem, state.outputs)
@@ -75,7 +81,9 @@ def linearised(
     has_secant &= signal > 4 * (thresholds.rounding + thresholds.noise) * length
     has_secant &= length > xp.where(is_wide, 2, 0)
 
-    noise = state.noise.with_slopes(dot(slopes, coefficients), stencil.offsets, thresholds.noise)
+    noise = state.noise.with_slopes(
+        dot(slopes, coefficients), stencil.offsets, thresholds.noise
+    )
     state = state._replace(noise=noise)
 
     is_engaged = limits is not None and merit.constraints.is_engaged(
@@ -89,9 +97,15 @@ def linearised(
         is_pushed = is_pushed if limits is None else is_pushed & ~is_engaged
         is_held = is_pushed if is_held is None else is_held | is_pushed
     errors = safe_norm(merit.scaled(problem, state.rounding + state.noise.level))
-    radius = xp.where(is_wide, xp.maximum(state.radius, xp.max(intervals)), state.radius)
+    radius = xp.where(
+        is_wide, xp.maximum(state.radius, xp.max(intervals)), state.radius
+    )
     if problem.has_residuals:  # the answer to such a fit may lie at any distance
-        is_free = is_wide & state.plan.is_singular & ~(state.termination.is_rough | state.noise.is_random | is_engaged)
+        is_free = (
+            is_wide
+            & state.plan.is_singular
+            & ~(state.termination.is_rough | state.noise.is_random | is_engaged)
+        )
         radius = xp.where(is_free, c.LARGEST_RADIUS**1.5, radius)
     evidence = Evidence(
         gradient=gradient,
@@ -135,7 +149,7 @@ def _without_walls(problem: Problem, state: State, sides: Any, changes: Any) -> 
     up, down = (
         xp.abs(state.merit.reduction(problem, state.outputs, side)) for side in sides
     )
-    ratio = problem.eps**-0.3
+    ratio = c.LOPSIDED
     meets = (up > ratio * down) & (down > 0), (down > ratio * up) & (up > 0)
     kept = (
         xp.where(wall[:, None], np.nan, change)
@@ -165,6 +179,21 @@ def _rescaled(problem: Problem, state: State, jacobian: Array) -> Any:
     return select(state.is_central, state.scaling, scaling._replace(sizes=sizes))
 
 
+def _with_printed_digits(
+    problem: Problem, state: State, changes: Array, intervals: Array
+) -> State:
+    level = decimal_step(changes) / 12**0.5
+    # Coarser steps are stairs, to be descended and not taken for a floor.
+    is_fine = level < 10 * c.FLOOR * dot(state.extents() + 1, xp.abs(state.jacobian))
+    scale = 10 * c.FLOOR * (xp.abs(state.outputs) + xp.abs(state.start_level))
+    is_constraint = np.arange(len(level)) >= problem.first_constraint
+    is_fine &= (level < scale) | is_constraint | (state.draw == 0)
+    is_found = (level > 0) & is_fine & ~state.is_central
+    return state._replace(
+        noise=state.noise._replace(level=xp.where(is_found, level, state.noise.level))
+    )
+
+
 def _with_errors(problem: Problem, state: State) -> State:
     """Set the rounding of each output, and all that follows from it and the noise."""
     outputs, merit, extents = state.outputs, state.merit, state.extents()
@@ -182,7 +211,9 @@ def _with_errors(problem: Problem, state: State) -> State:
     if merit.constraints is not None:
         parts = map(problem.constraints, (outputs, state.jacobian, state.noise.level))
         merit = merit._replace(
-            constraints=merit.constraints.linearised(problem, *parts, extents)
+            constraints=merit.constraints.linearised(
+                problem, *parts, extents, state.noise.is_random
+            )
         )
     coefficients = merit.coefficients(problem, outputs)
     thresholds = Thresholds.of(

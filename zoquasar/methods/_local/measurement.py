@@ -8,7 +8,7 @@ from jax import Array
 from zoquasar._arrays import xp
 from zoquasar._pytree import select
 from zoquasar.methods._local import constants as c
-from zoquasar.methods._local.linalg import finite_or, safe_norm
+from zoquasar.methods._local.linalg import finite_or, norm, safe_norm
 from zoquasar.methods._local.problem import Problem, Sample
 from zoquasar.methods._local.state import BATCH, POINT, RAY, REPEAT, State
 
@@ -67,7 +67,9 @@ def with_repeat(problem: Problem, state: State, sample: Sample) -> State:
         is_start = is_new & (state.draw == 0)
         scaling = scaling.raised(problem.space, is_start.astype(problem.dtype))
     # Under random noise, the ray looks for the distance at which the value responds.
-    outwards = c.NOISY_INTERVAL_CAP * (problem.num_parameters / problem.dimension) ** 0.5
+    outwards = (
+        c.NOISY_INTERVAL_CAP * (problem.num_parameters / problem.dimension) ** 0.5
+    )
     step = xp.where(is_random, outwards, state.search.step)
     interval = xp.where(is_new, c.NOISY_INTERVAL_CAP, termination.interval)
     state = state.moved_to(problem, Sample(sample.x, mean))._replace(
@@ -85,9 +87,29 @@ def with_repeat(problem: Problem, state: State, sample: Sample) -> State:
     )
 
 
+def with_ray(problem: Problem, state: State) -> State:
+    """Aim the points that measure noise: uphill, and so away from any wall."""
+    step, plan = state.search.step, state.plan
+    # Once the intervals stand clear of the noise, curvature would hide it at them.
+    is_clear = (state.thresholds.noise > 0) | plan.was_blank
+    spacing = xp.minimum(plan.interval, 3 * problem.first_interval)
+    spacing = xp.where(is_clear, spacing / 4, 3 * spacing)
+    ray = spacing * finite_or(-step / norm(step), problem.dimension**-0.5)
+    if problem.has_bounds:
+        below, above = (side / c.RAY_POINTS for side in state.room(problem))
+        fits = xp.where(ray > 0, above, below) > xp.abs(ray)
+        ray = xp.clip(xp.where(fits, ray, -ray), -below, above)
+    search = state.search._replace(step=ray, correction=xp.zeros_like(ray))
+    return state._replace(
+        search=search, noise=state.noise._replace(measured_at=plan.interval)
+    )
+
+
 def with_ray_point(problem: Problem, state: State, sample: Sample) -> State:
     take = _sounding, _ray_point
-    return xp.cond(state.noise.is_random, *(partial(one, problem, state, sample) for one in take))
+    return xp.cond(
+        state.noise.is_random, *(partial(one, problem, state, sample) for one in take)
+    )
 
 
 def _error(problem: Problem, state: State, errors: Array) -> Array:
@@ -119,7 +141,8 @@ def _ray_point(problem: Problem, state: State, sample: Sample) -> State:
     noise, search = old.along_ray(state.outputs, sample.outputs, count), state.search
     # Outputs that are rounded coarsely do not change at all over too short a spacing.
     is_still = xp.all(problem.objective(sample.outputs == state.outputs))
-    may_widen = xp.max(xp.abs(search.step)) < problem.first_interval
+    spacing = xp.max(xp.abs(search.step))
+    may_widen = (spacing > 0) & (spacing < problem.first_interval)
     widens = is_still & may_widen & (count == 1) & (thresholds.noise == 0)
     failed = xp.isnan(sample.outputs[0])
     is_over = (count >= c.RAY_POINTS) | failed
@@ -133,7 +156,9 @@ def _ray_point(problem: Problem, state: State, sample: Sample) -> State:
     if not (problem.has_residuals or problem.in_subspace):
         model = model._replace(factor=xp.where(is_news, model.trusted, model.factor))
     level = xp.where(is_floor, xp.maximum(found, old.level / 10), old.level)
-    error = xp.where(is_floor, xp.maximum(error, thresholds.noise / 10), thresholds.noise)
+    error = xp.where(
+        is_floor, xp.maximum(error, thresholds.noise / 10), thresholds.noise
+    )
     return state._replace(
         noise=noise._replace(level=level),
         thresholds=thresholds._replace(noise=error),

@@ -61,6 +61,21 @@ class Merit(NamedTuple):
             safe_norm(coefficients * errors) if problem.has_constraints else errors[0]
         )
 
+    def is_feasible(self, problem: Problem, outputs: Array) -> Any:
+        limits = self.constraints
+        return limits is None or limits.is_feasible(
+            problem, problem.constraints(outputs)
+        )
+
+    def reporting_if(self, condition: Array) -> "Merit":
+        """Keep the present multipliers for the result, in the user's units."""
+        limits, unit = self.constraints, 1 if self.unit is None else self.unit
+        assert limits is not None
+        reported = xp.where(
+            condition, limits.multipliers * unit * unit, limits.reported
+        )
+        return self._replace(constraints=limits._replace(reported=reported))
+
     def is_better(
         self, problem: Problem, old: Array, new: Array, margin: Array
     ) -> Array:
@@ -101,6 +116,7 @@ class Thresholds(NamedTuple):
     noise: Array
     tolerance: Array  # a smaller reduction is no gain
     level: Array  # a smaller reduction does not overturn a stop
+    rough_level: Array  # the same at kinks and walls, along which steps could creep on
     magnitude: Array  # of the value
     scale: Array  # that, and its fall since the start
 
@@ -125,15 +141,9 @@ class Thresholds(NamedTuple):
             )
         elif tol is not None:  # the fall takes over where the minimum is zero
             tolerance = xp.maximum(tolerance, tol * xp.maximum(magnitude, 1e-8 * fall))
-        level = xp.clip(problem.eps**0.4 * magnitude, 100 * rounding, rounding * problem.eps**-0.35)
-        level = level + c.LEVEL_OVER_NOISE * noise
-        return cls(
-            rounding, noise, tolerance, xp.maximum(level, tolerance), magnitude, scale
-        )
-
-    def rough_level(self, problem: Problem) -> Array:
-        """The level at kinks and walls, along which steps could creep for ever."""
-        creep = problem.eps**0.45 * xp.minimum(
-            self.magnitude, self.scale - self.magnitude
-        )
-        return xp.maximum(self.level, creep)
+        # About 1e-10 of the value in float64, unless its rounding is unusually coarse.
+        most = rounding * problem.eps**-0.35
+        level = xp.clip(problem.eps**0.4 * magnitude, 100 * rounding, most)
+        level = xp.maximum(level + c.LEVEL_OVER_NOISE * noise, tolerance)
+        rough_level = xp.maximum(level, problem.eps**0.45 * xp.minimum(magnitude, fall))
+        return cls(rounding, noise, tolerance, level, rough_level, magnitude, scale)

@@ -45,9 +45,12 @@ class _Local(Method):
         if space.constraints is not None:
             _check_constrained(n, width + len(space.constraints.lower))
         fits = n <= c.MAX_FULL and n * width <= c.MAX_JACOBIAN
-        always_full, dimension, effort = c.SUBSPACES[self.on_residuals]
+        always_full = c.ALWAYS_FULL[self.on_residuals]
+        effort, dimension = c.SUBSPACE_EFFORT[self.on_residuals], c.SUBSPACE
+        if not self.on_residuals:  # whose few kept steps would take too many probes
+            dimension = min(max(dimension, n // 12), c.LARGEST_SUBSPACE)
         # In a large space, the directions themselves must fit in memory.
-        dimension = max(min(dimension, c.MAX_JACOBIAN // n), 8)
+        dimension = max(min(dimension, c.MAX_JACOBIAN // n), c.SMALLEST_SUBSPACE)
         is_fixed = self.on_residuals and self.num_directions is not None
         if is_fixed:
             always_full = dimension = self.num_directions

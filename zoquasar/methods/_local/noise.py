@@ -28,7 +28,14 @@ class Noise(NamedTuple):
     @classmethod
     def none(cls, problem: Problem) -> "Noise":
         k, zero = problem.num_outputs, problem.scalar(0)
-        return cls(problem.zeros(k), zero, zero, zero + np.inf, zero + np.inf, problem.zeros(4, k))
+        return cls(
+            problem.zeros(k),
+            zero,
+            zero,
+            zero + np.inf,
+            zero + np.inf,
+            problem.zeros(4, k),
+        )
 
     @property
     def is_random(self) -> Array:
@@ -37,15 +44,23 @@ class Noise(NamedTuple):
     @property
     def gain(self) -> Array:
         """The share of a step to take. Falling as 1/k, it averages k steps."""
-        shrinkage = xp.maximum(1 - 1 / self.significance, c._e("JS", 0.2))  # James and Stein's
+        shrinkage = xp.maximum(
+            1 - 1 / self.significance, c.LEAST_SHRINKAGE
+        )  # James and Stein's
         return xp.minimum(1 / (1 + self.num_reversals / c.AVERAGING), shrinkage)
 
-    def with_slopes(self, slopes: Array, offsets: tuple[Array, Array], noise: Array) -> "Noise":
+    def with_slopes(
+        self, slopes: Array, offsets: tuple[Array, Array], noise: Array
+    ) -> "Noise":
         # A slope against a bound does not vanish at the minimum.
         is_two_sided = (offsets[0] * offsets[1] < 0).astype(slopes.dtype)
         scores = is_two_sided * slopes * (offsets[0] - offsets[1]) / noise
         significance = dot(scores, scores) / (2 * xp.sum(is_two_sided))
-        return self._replace(significance=xp.where(self.is_random & (significance >= 0), significance, np.inf))
+        return self._replace(
+            significance=xp.where(
+                self.is_random & (significance >= 0), significance, np.inf
+            )
+        )
 
     def repeated(
         self, problem: Problem, mean: Array, gaps: Array, count: Array
@@ -56,7 +71,8 @@ class Noise(NamedTuple):
         num_repeats = self.num_repeats + (self.is_random | xp.any(gaps > 0))
         # Forgetting faster after a tiny gap follows noise that falls with the value.
         share = xp.maximum(
-            xp.where((30 * gaps < self.level) & (gaps > 0), 0.5, 0.1 + 0 * gaps), 1 / num_repeats
+            xp.where((30 * gaps < self.level) & (gaps > 0), 0.5, 0.1 + 0 * gaps),
+            1 / num_repeats,
         )
         level = self.level + share * (1.25 * gaps - self.level)  # E|z| = 1/1.25
         return self._replace(
@@ -79,5 +95,20 @@ class Noise(NamedTuple):
     def reversals_after(self, advances: Array, is_drowned: Array) -> Array:
         """Kesten's rule (1958): shorten the steps each time that they turn back."""
         count = self.num_reversals
-        counted = xp.where(advances, xp.maximum(count - c._e("KD", 0.3), 0), count + 1)
-        return xp.where(is_drowned, counted, xp.floor(count / xp.where(advances, 2, c._e("RV", 1.2))))
+        counted = xp.where(advances, xp.maximum(count - c.FORGIVENESS, 0), count + 1)
+        return xp.where(
+            is_drowned, counted, xp.floor(count / xp.where(advances, 2, 1.2))
+        )
+
+
+def decimal_step(changes: Array) -> Array:
+    """For each column, the power of ten of which all its changes are multiples, or 0.
+
+    A simulator that prints its outputs gives its rounding away at no cost.
+    """
+    largest, total = xp.max(xp.abs(changes), 0), xp.sum(changes, 0)
+    exponents = xp.floor(xp.log10(largest)) - np.arange(6, dtype=changes.dtype)[:, None]
+    steps = 10**exponents
+    counts = largest / steps, total / steps
+    misfit = sum(xp.abs(count - xp.rint(count)) for count in counts)
+    return xp.max(xp.where(misfit < 1e-7, steps, 0), 0)

@@ -39,7 +39,10 @@ class Problem:
         numbers = xp.finfo(space.dtype)
         self.eps = max(space.eps, float(numbers.eps))
         self.tiny, self.huge = float(numbers.tiny), float(numbers.max)
-        self.first_radius = self.scalar(c.FIRST_RADIUS * dimension**0.5)
+        # With speculation, a search for a longer step would cost whole rounds.
+        boldness = dimension**0.5 * (3 if speculates else 1)
+        self.first_step = c.FIRST_STEP * boldness
+        self.first_radius = self.scalar(c.FIRST_RADIUS * boldness)
         self.first_interval = max(c.FIRST_INTERVAL, self.eps**0.5)
 
     def scalar(self, number: Any) -> Any:

@@ -21,11 +21,13 @@ from zoquasar.methods._local.linearisation import linearised
 from zoquasar.methods._local.measurement import with_ray_point, with_repeat, with_value
 from zoquasar.methods._local.problem import Problem, Sample
 from zoquasar.methods._local.remarks import remarks
-from zoquasar.methods._local.review import after_scan, after_step
+from zoquasar.methods._local.review import after_step
+from zoquasar.methods._local.scanning import scanned
 from zoquasar.methods._local.state import (
     BATCH,
     POINT,
     RAY,
+    REPEAT,
     SPECULATIVE,
     TRIAL,
     VALUE,
@@ -87,7 +89,7 @@ def _with_trial(problem: Problem, state: State, trial: Sample) -> State:
         longest=xp.where(
             state.noise.num_reversals > 0,
             1,
-            xp.maximum(c._e("EX", 10) * state.radius / plan.reach, 4),
+            xp.maximum(c.LONGEST_STEP * state.radius / plan.reach, 4),
         ),
         is_smoothed=state.is_central,
         correction=partial(correction, problem, state)
@@ -103,13 +105,6 @@ def _with_trial(problem: Problem, state: State, trial: Sample) -> State:
     is_over |= (search.slope * search.length < thresholds.tolerance) & (
         searched.num_failed == 0
     )
-    if c._e("DEBUG", 0) > 1:
-        print(
-            "    trial",
-            search.length,
-            state.merit.reduction(problem, state.outputs, trial.outputs),
-            search.slope * search.length,
-        )
     told = state._replace(search=searched)
     return xp.cond(is_over, lambda: after_step(problem, told), lambda: told)
 
@@ -157,7 +152,7 @@ def _batch(problem: Problem, state: State, stencil: Stencil | None = None) -> Re
         branches = [
             lambda: told,
             lambda: proposed(problem, *linearised(problem, told, stencil, sides)),
-            lambda: _scanned(problem, told, stencil, sides),
+            lambda: scanned(problem, told, stencil, sides),
         ]
         index = is_over.astype(np.int32) + (is_over & (state.termination.stage == SCAN))
         return _speculating(problem, xp.switch(index, branches))
@@ -177,37 +172,13 @@ def _best_probe(
     return best._replace(x=inside)
 
 
-def _scanned(problem: Problem, state: State, stencil: Stencil, sides: Any) -> State:
-    rises = [-state.merit.reduction(problem, state.outputs, side) for side in sides]
-    narrowest = 16 * problem.eps * state.extents()
-    thresholds = state.thresholds
-    if problem.has_residuals:  # far enough away, even a constant residual may change
-        rounding = xp.maximum(
-            thresholds.rounding, problem.eps * state.merit.value(problem, state.outputs)
-        )
-        thresholds = thresholds._replace(
-            rounding=rounding, level=xp.maximum(thresholds.level, 100 * rounding)
-        )
-    told = state._replace(
-        scan=state.scan.told(stencil.offsets, rises, thresholds, narrowest)
-    )
-    if c._e("DEBUG", 0) > 1:
-        print(
-            "    scan",
-            abs(stencil.offsets[0]),
-            "\n      ",
-            rises,
-            state.thresholds.level,
-        )
-    return xp.cond(told.scan.is_over, lambda: after_scan(problem, told), lambda: told)
-
-
 def _speculating(problem: Problem, state: State) -> State:
     """Send the probes along with a trial, if forward differences would follow it."""
     if not problem.speculates:
         return state
     is_single = state.progress.phase != BATCH
-    joins = (state.purpose == TRIAL) & ~state.is_central
+    is_start = (state.purpose == REPEAT) & (state.draw == 0) & (not problem.in_subspace)
+    joins = ((state.purpose == TRIAL) | is_start) & ~state.is_central
     return state.with_progress(
         phase=xp.where(is_single, xp.where(joins, SPECULATIVE, POINT), BATCH)
     )

@@ -41,6 +41,11 @@ class Constraints(NamedTuple):
             zeros + problem.tiny, zeros, tolerances, zeros, zeros[0], no, no, zeros
         )
 
+    @property
+    def binds(self) -> Array:
+        """Did any constraint bind the last step?"""
+        return xp.any(self.multipliers != 0)
+
     def standard(self, problem: Problem, unit: Any = 1) -> Standard:
         prices = finite_or(self.penalty / self.weights * unit * unit)
         return Standard(_limits(problem), self.tolerances, prices, self.reported)
@@ -53,8 +58,7 @@ class Constraints(NamedTuple):
         return xp.all(_limits(problem).excess(values) == 0)
 
     def is_engaged(self, problem: Problem, values: Array) -> Array:
-        """Is any constraint violated, or did any bind the last step?"""
-        return ~self.is_feasible(problem, values) | xp.any(self.multipliers != 0)
+        return ~self.is_feasible(problem, values) | self.binds
 
     def violation(self, problem: Problem, values: Array) -> Array:
         """About how long a step it takes to satisfy the constraints."""
@@ -82,6 +86,7 @@ class Constraints(NamedTuple):
         jacobian: Array,
         noise: Array,
         extents: Array,
+        is_random: Array,
     ) -> "Constraints":
         """Set the weights and tolerances. `extents` is |x| in units of the sizes."""
         # Weights that followed a vanishing slope would keep changing what is least bad.
@@ -96,10 +101,14 @@ class Constraints(NamedTuple):
             ),
             c.ROUNDINGS * rounding,
         )
+        # Noise that repeats need not be forgiven where there is room to keep clear of it.
+        lower, upper = _limits(problem)
+        spread = c.DEVIATIONS * noise
+        spread = xp.where(is_random | (upper - lower < 2 * spread), spread, 0)
         return self._replace(
             weights=xp.maximum(weights, least),
-            margins=2 * rounding + noise,
-            tolerances=finite_or(tolerances + c.DEVIATIONS * noise),
+            margins=2 * (rounding + noise),
+            tolerances=finite_or(tolerances + spread),
             is_restoring=xp.asarray(False),
         )
 
@@ -121,5 +130,10 @@ class Constraints(NamedTuple):
         counts = (excess != 0) | (limits.lower == limits.upper)
         gradient = dot(excess, rows)
         damping = xp.maximum(safe_norm(gradient) / radius, problem.eps)
-        diagonal = xp.full_like(gradient, xp.sqrt(damping))
-        return inverse_root(xp.where(counts[:, None], rows, 0), diagonal), gradient
+        rows = xp.where(counts[:, None], rows, 0)
+        # As Marquardt does, damp a weak parameter less: its size may be far too small.
+        effects = safe_norm(rows)
+        diagonal = xp.sqrt(damping) * xp.clip(
+            finite_or(10 * effects / xp.max(effects), 1), 0.01, 1
+        )
+        return inverse_root(rows, diagonal), gradient

@@ -1,6 +1,6 @@
 """What the local solver carries from one request to the next."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -20,6 +20,9 @@ from zoquasar.methods._local.scaling import Scaling
 from zoquasar.methods._local.subspace import Subspace
 from zoquasar.methods._local.termination import FORWARD, Termination
 from zoquasar.methods._protocol import Progress
+
+if TYPE_CHECKING:
+    from zoquasar.methods._local.sqp import Constraints
 
 # The kinds of request: one point, a batch of probes, or a trial with its probes.
 POINT, BATCH, SPECULATIVE = map(np.int32, range(3))
@@ -108,7 +111,17 @@ class State(NamedTuple):
             is_blank=np.True_,
             merit=Merit(zero + 1 if problem.has_residuals else None, limits),
             thresholds=Thresholds(*[zero] * len(Thresholds._fields)),
-            plan=Plan(*subproblem, zero, zero, zero, no, no, no, no, no if problem.has_residuals else None),
+            plan=Plan(
+                *subproblem,
+                zero,
+                zero,
+                zero,
+                no,
+                no,
+                no,
+                no,
+                no if problem.has_residuals else None,
+            ),
             search=Search.begin(here, step, zero, zero),
             radius=problem.first_radius,
             last_step=step,
@@ -130,6 +143,11 @@ class State(NamedTuple):
     @property
     def sizes(self) -> Array:
         return self.scaling.sizes
+
+    @property
+    def limits(self) -> "Constraints":
+        assert self.merit.constraints is not None
+        return self.merit.constraints
 
     @property
     def is_central(self) -> Array:
@@ -160,6 +178,12 @@ class State(NamedTuple):
         move = move / self.sizes
         return move if self.subspace is None else dot(self.subspace.frame, move)
 
+    def images(self, problem: Problem) -> Array:
+        """Rows whose inner products are the model's curvature, up to a factor."""
+        if problem.has_residuals:
+            return self.merit.scaled(problem, self.jacobian)
+        return self.model.factor.T
+
     def extents(self) -> Array:
         """The magnitude of the iterate along each coordinate, which sets its rounding."""
         extents = xp.abs(self.progress.x) / self.sizes + c.LEAST_EXTENT
@@ -177,11 +201,14 @@ class State(NamedTuple):
     def after_move(self, problem: Problem, move: Array) -> "State":
         """Record the move that led to the iterate. In a subspace, draw the next."""
         if (old := self.subspace) is not None:
-            near = None
+            near, normal = None, None
+            if problem.space.has_projection:  # steps along its edge need the normal
+                beyond = self.progress.x + move
+                normal = (beyond - problem.space.project(beyond)) / self.sizes
             if problem.has_bounds:
                 reach = xp.where(self.is_central, self.termination.interval / 10, 1e-4)
                 near = xp.minimum(*problem.room(self.progress.x)) <= reach * self.sizes
-            new = old.redrawn(problem, move / self.sizes, near, self.draw)
+            new = old.redrawn(problem, move / self.sizes, near, self.draw, normal)
             overlap = dot(new.frame, old.frame.T)
             model = self.model.transported(overlap, len(new.recent))
             self = self._replace(

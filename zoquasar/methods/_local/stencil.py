@@ -28,7 +28,14 @@ def stencil_at(problem: Problem, state: State) -> Stencil:
     if (limits := state.merit.constraints) is not None:
         relative = problem.constraints(errors) / limits.weights
         worst = xp.max(xp.where(limits.multipliers != 0, relative, 0))
-        floor = xp.maximum(floor, xp.sqrt(worst))
+        # The Lagrangian may have no curvature where the constraints themselves have some.
+        _, noise, *_, magnitude, scale = state.thresholds
+        most = xp.where(
+            (worst > 0) & ~is_noisy,
+            5 * xp.sqrt((noise + state.thresholds.rounding) / (scale - magnitude)),
+            np.inf,
+        )
+        floor = xp.maximum(xp.fmin(floor, most), xp.sqrt(worst))
 
     # Unequal first intervals break any symmetry, which could lead to a saddle.
     first = problem.first_interval * np.linspace(
@@ -80,7 +87,12 @@ def _axes(
     # Only probes as long as the parameters themselves resolve a nearly singular fit.
     termination = state.termination
     is_long = state.plan.is_singular & ~(termination.is_rough | state.noise.is_random)
-    return None, last_step, floor, width * xp.where(is_long, xp.maximum(extents, spread), spread)
+    return (
+        None,
+        last_step,
+        floor,
+        width * xp.where(is_long, xp.maximum(extents, spread), spread),
+    )
 
 
 def _conjugate_directions(
@@ -103,7 +115,7 @@ def _conjugate_directions(
         noisy = xp.minimum(c.NOISY_INTERVAL / spread * floor * lengths, width)
         reach = xp.where(is_noisy, noisy, xp.where(stage == WIDE, width, reach))
         near = xp.minimum(*state.room(problem)) < reach
-        dense_width = xp.where(near, xp.where(is_noisy, c._e("NW", 2) * width, width), dense_width)
+        dense_width = xp.where(near, xp.where(is_noisy, 2 * width, width), dense_width)
     basis = model.basis(problem, near, is_dense, state.draw)
     basis = xp.where(stage == SCAN, xp.identity(len(basis), basis.dtype), basis)
     lengths = safe_norm(basis.T)

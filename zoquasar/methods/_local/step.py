@@ -7,7 +7,6 @@ from jax import Array
 
 from zoquasar._arrays import xp
 from zoquasar._pytree import select
-from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.linalg import dot, finite_or, norm, safe_norm
 from zoquasar.methods._local.line_search import Search
 from zoquasar.methods._local.model import Evidence
@@ -53,7 +52,7 @@ def proposed(problem: Problem, state: State, new: Evidence) -> State:
         curvature, reach = dot(u, u) / 2, length
         longest = xp.where(
             state.noise.is_random,
-            c._e("NR", 1) * state.plan.interval,
+            state.plan.interval,
             xp.maximum(10 * new.radius, 1),
         )
     else:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jax import Array
 
 from zoquasar._arrays import xp
-from zoquasar.methods._local.linalg import norm
+from zoquasar.methods._local.linalg import finite_or, norm
 from zoquasar.methods._local.problem import Problem
 
 
@@ -23,13 +23,20 @@ class Subspace(NamedTuple):
         return cls(problem.zeros(problem.dimension, shape[1]), problem.zeros(*shape))
 
     def redrawn(
-        self, problem: Problem, step: Array, near: Array | None, draw: Array
+        self,
+        problem: Problem,
+        step: Array,
+        near: Array | None,
+        draw: Array,
+        normal: Array | None,
     ) -> "Subspace":
         """After a step, in sizes. `near` marks the entries that are close to a bound."""
         count, n = self.frame.shape
         kept, length = len(self.recent), norm(step)
         recent = xp.concatenate([(step / length)[None], self.recent])[:kept]
         recent = xp.where(length > 0, recent, self.recent)
+        if normal is not None and kept:
+            recent = xp.set_at(recent, -1, finite_or(normal / norm(normal), recent[-1]))
         rows = problem.random(-draw, count, n)
         # A trace of a random direction stands in for a missing or repeated step.
         trace = (problem.eps / n) ** 0.5
@@ -56,4 +63,5 @@ class Subspace(NamedTuple):
 
 
 def num_kept(problem: Problem) -> int:
-    return problem.dimension // (4 if problem.has_residuals else 2)
+    count = problem.dimension
+    return count // 4 if problem.has_residuals or count < 16 else min(count // 2, 8)

@@ -18,7 +18,7 @@ from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.problem import Problem
 
 FORWARD, SCAN, WIDE = map(np.int32, range(3))  # the stages
-AT_WALL, LOST = 1, 2  # a scan's doubts about a parameter
+AT_WALL, LOST = np.int32(1), np.int32(2)  # a scan's doubts about a parameter
 _CONVERGED, _FLAT, _NON_FINITE = map(
     np.int32, (Status.CONVERGED, Status.FLAT, Status.NON_FINITE)
 )
@@ -28,14 +28,15 @@ class Outcome(NamedTuple):
     """How a step went."""
 
     gained: Array  # more than the tolerance
-    gained_clearly: Array  # enough to overturn a stop
-    is_misled: Array  # the step had to be cut to a small share
+    gained_clearly: Array  # enough to overturn any stop
+    promises: Array  # the model predicted that much
+    is_poor: Array  # it gained nothing, or the line search had to cut it
+    is_misled: Array  # it was cut so far that the differences must be at fault
     is_settled: Array  # the model predicts no reduction that counts
     is_plain: Array  # and needs no scan to be believed
     is_flat: Array  # the probes returned the iterate's outputs
     is_blocked: Array  # by failed evaluations
-    is_doubtful: Array  # as a smooth minimum
-    promises: Array
+    is_doubtful: Array  # something shows that a stop here would be no minimum
     doubts_sizes: Array  # the first step, which they alone set, went badly
     length: Array  # of the step, in intervals
 
@@ -43,30 +44,22 @@ class Outcome(NamedTuple):
 class Termination(NamedTuple):
     stage: Array
     trouble: Array  # a fading count of poor steps; in the wide stage, those in a row
-    interval: Array  # of wide differences
+    interval: Array  # of wide differences; under random noise, the most allowed
     is_checking: Array  # the best point has not improved since a stall
     is_settled: Array  # that stall was a clean one
     is_rough: Array  # the last scan found a kink, a jump or a wall
     on_plateau: Array
+    doubts: Array  # of that scan, for each parameter
     verdict: Array  # the status, if the check finds nothing lower
     num_restarts: Array
-    doubts: Array
+    ceiling: Array  # of the trust region, after a restart
 
     @classmethod
     def at_start(cls, problem: Problem) -> "Termination":
-        zero, no = problem.scalar(0), np.False_
-        none = xp.zeros(problem.dimension, np.int32)
+        zero, flags = problem.scalar(0), [np.False_] * 4
+        interval, doubts = zero + c.WIDE_INTERVAL, xp.zeros(problem.dimension, np.int32)
         return cls(
-            FORWARD,
-            zero,
-            zero + c.WIDE_INTERVAL,
-            no,
-            no,
-            no,
-            no,
-            _CONVERGED,
-            zero,
-            none,
+            FORWARD, zero, interval, *flags, doubts, _CONVERGED, zero, zero + np.inf
         )
 
     def called_off(self, condition: Array) -> "Termination":
@@ -75,27 +68,46 @@ class Termination(NamedTuple):
         return self._replace(stage=stage, is_checking=self.is_checking & ~condition)
 
     def after(
-        self, step: Outcome, improved: Array, is_lower: Array, is_back: Any
+        self, step: Outcome, is_lower: Array, is_back: Any
     ) -> tuple["Termination", Array]:
-        """Also says whether the check is over.
+        """The next stage, and whether the check has ended without a gain.
 
         Args:
             step: How the step went.
-            improved: The best point is clearly better than when the check began.
-            is_lower: It is clearly better than the step's end.
-            is_back: A restart has come back to it.
+            is_lower: The best point is clearly better than the step's end.
+            is_back: A restart has come back to the best point.
         """
-        current = self._replace(is_checking=self.is_checking & ~improved)
-        after, ends = xp.cond(
-            self.stage == WIDE,
-            lambda: current._after_wide(
-                step, step.gained_clearly & ~current.is_checking | is_lower
-            ),
-            lambda: current._after_forward(step, is_lower, is_back),
+        was_wide = self.stage == WIDE
+        new, ends = xp.cond(
+            was_wide,
+            lambda: self._after_wide(step, is_lower),
+            lambda: self._after_forward(step, is_lower, is_back),
         )
-        is_doubtful = step.is_doubtful & current.is_checking & ~self.is_rough & (self.num_restarts == 0)
-        is_flat = is_doubtful & (ends | (self.stage == WIDE)) & (after.verdict == _CONVERGED)
-        return after._replace(verdict=xp.where(is_flat, _FLAT, after.verdict)), ends
+        judges = self.is_checking & (ends | was_wide) & (self.num_restarts == 0)
+        return new._doubted(judges & step.is_doubtful), ends
+
+    def after_scan(
+        self,
+        gained: Array,
+        is_smooth: Array,
+        is_flat: Array,
+        on_plateau: Array,
+        doubts: Array,
+    ) -> "Termination":
+        new = self._doubted(is_flat)
+        # Forward differences would only meet the same wall or plateau again.
+        resumes = gained & (new.verdict == _CONVERGED)
+        return new._replace(
+            stage=xp.where(resumes, FORWARD, WIDE),
+            is_checking=~gained,
+            is_rough=~is_smooth,
+            on_plateau=on_plateau,
+            doubts=doubts,
+        )
+
+    def _doubted(self, condition: Array) -> "Termination":
+        is_flat = condition & (self.verdict == _CONVERGED)
+        return self._replace(verdict=xp.where(is_flat, _FLAT, self.verdict))
 
     def _after_forward(
         self, step: Outcome, is_lower: Array, is_back: Any
@@ -106,7 +118,7 @@ class Termination(NamedTuple):
         stalls |= step.doubts_sizes | self.is_checking & ~(step.gained | self.is_rough)
         begins, is_plain = stalls & ~self.is_checking, step.is_plain & ~is_lower
         verdict = xp.where(begins, _CONVERGED, self.verdict)
-        is_blocked = stalls & step.is_blocked & (self.num_restarts == 0)
+        is_blocked = stalls & step.is_blocked & (begins | (self.num_restarts == 0))
         return self._replace(
             stage=xp.where(begins, xp.where(is_plain, WIDE, SCAN), FORWARD),
             trouble=xp.where(stalls, 0, trouble),
@@ -118,49 +130,28 @@ class Termination(NamedTuple):
             verdict=xp.where(is_blocked, _NON_FINITE, verdict),
         ), stalls & self.is_checking
 
-    def after_scan(
-        self, gained: Array, is_smooth: Array, is_flat: Array, on_plateau: Array
-    ) -> "Termination":
-        return self._replace(
-            stage=xp.where(
-                gained & ~is_flat & (self.verdict == _CONVERGED), FORWARD, WIDE
-            ),
-            is_checking=~gained,
-            is_rough=~is_smooth,
-            on_plateau=on_plateau,
-            verdict=xp.where(
-                is_flat & (self.verdict == _CONVERGED), _FLAT, self.verdict
-            ),
-        )
-
-    def _after_wide(self, step: Outcome, gained: Array) -> tuple["Termination", Array]:
-        trouble = xp.where(gained, 0, self.trouble + xp.where(step.promises | step.is_flat, 1, 2))
+    def _after_wide(
+        self, step: Outcome, is_lower: Array
+    ) -> tuple["Termination", Array]:
+        gained = step.gained_clearly & ~self.is_checking | is_lower
         missed = xp.where(
-            step.is_flat,
-            3,
-            xp.where(self.on_plateau, 0.6, 0.5 / xp.maximum(trouble, 2)),
+            step.promises | step.is_flat, self.trouble + 1, self.trouble + 2
         )
+        trouble = xp.where(gained, 0, missed)
+        # The interval follows a step that gains. Otherwise it narrows ever faster, but
+        # on stairs it hovers round the width of a tread.
+        most = xp.where(self.on_plateau, 2, xp.full_like(trouble, 0.9))
+        narrowing = xp.where(self.on_plateau, 0.6, 0.5 / xp.maximum(trouble, 2))
+        factor = xp.where(step.is_flat, 3, narrowing)
         interval = self.interval * xp.where(
-            gained,
-            xp.clip(
-                3 * step.length,
-                0.5,
-                xp.where(self.on_plateau, 2, c._e("WG", 0.9)).astype(trouble.dtype),
-            ),
-            missed,
+            gained, xp.clip(3 * step.length, 0.5, most), factor
         )
-        patience = xp.where(
-            self.is_rough,
-            xp.where(self.on_plateau, c.PLATEAU_MISSES, c.ROUGH_MISSES),
-            1,
-        )
-        is_over = (
-            (trouble >= patience)
-            | (interval > c.WIDEST)
-            | (interval < c.NARROWEST_WIDE)
-        )
+        patience = xp.where(self.on_plateau, c.PLATEAU_MISSES, c.ROUGH_MISSES)
+        is_over = trouble >= xp.where(self.is_rough, patience, 1)
+        is_over |= (interval > c.WIDEST) | (interval < c.NARROWEST_WIDE)
+        is_final = self.is_settled & ~(self.is_rough | step.gained_clearly)
         return self._replace(
             stage=xp.where(is_over, FORWARD, WIDE),
             trouble=xp.where(is_over, 0, trouble),
             interval=interval,
-        ), is_over & self.is_checking & ~self.is_rough & self.is_settled
+        ), is_over & self.is_checking & is_final
