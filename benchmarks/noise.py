@@ -71,7 +71,7 @@ def _cma(problem: Case, budget: int, seed: int) -> Vector:
 
 
 def _spsa(problem: Case, budget: int, seed: int, interval: float = 0.5) -> Vector:
-    """With Spall's exponents, and a gain calibrated so that a first step is 0.6 long."""
+    """With Spall's exponents, and a gain calibrated to a first step of 0.6."""
     rng, x = np.random.default_rng(seed), problem.start
     lower, upper = problem.bounds or (-np.inf, np.inf)
 
@@ -130,12 +130,12 @@ def main() -> None:
     )
     print(f"""## Noise
 
-The share of the possible fall that is left after {BUDGET}n evaluations, as a geometric mean in
-which anything under 0.001 counts as that. There are {results[0].size} runs: every shape, kind of
-noise, level and size, with {len(seeds)} seeds that development did not use. The level is the noise's
-standard deviation at the start, over the possible fall. CMA-ES starts with a spread of
-1, which is about the distance to the minimum in each parameter. SPSA probes at 0.5, and
-calibrates its gain.
+The share of the possible fall that is left after {BUDGET}n evaluations, as a geometric
+mean in which anything under 0.001 counts as that. There are {results[0].size} runs:
+every shape, kind of noise, level and size, with {len(seeds)} seeds that development did
+not use. The level is the noise's standard deviation at the start, over the possible
+fall. CMA-ES starts with a spread of 1, which is about the distance to the minimum in
+each parameter. SPSA probes at 0.5, and calibrates its gain.
 
 {table(["runs", *SOLVERS], rows)}""")
 

@@ -21,6 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+Array = Any  # NumPy's or JAX's, and either's scalars
 Function = Callable[..., Any]
 
 

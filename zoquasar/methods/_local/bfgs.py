@@ -4,17 +4,16 @@ B follows the BFGS update B ← B - (Bs)(Bs)ᵀ/sᵀBs + yyᵀ/sᵀy, in the fac
 Dennis and Schnabel (1996, section 9.2), with the self-scaling of Oren and Luenberger
 (1974) and Powell's damping (Nocedal and Wright, 2006, procedure 18.2).
 
-Differences are taken along directions that are conjugate under B, as by Brodlie,
-Gourlay and Greenstadt. Each then has the same curvature, so one interval suits them
-all, however ill-conditioned the problem is.
+Differences are taken along directions that are conjugate under B, as by Coope
+(1987). Each then has the same curvature, so one interval suits them all, however
+ill-conditioned the problem is.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar._pytree import select
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.linalg import dot, finite_or, inverse_root, norm, safe_norm
@@ -77,11 +76,6 @@ class BFGS(NamedTuple):
         model = xp.cond(new.has_secant, lambda: model._secant(new), lambda: model)
         return select(xp.isfinite(xp.sum(model.factor)), model, self)
 
-    def along_walls(self, gradient: Array, new: Evidence) -> Array:
-        """The gradient without the slopes that lead into a wall."""
-        slopes = dot(new.basis, gradient)
-        return gradient - dot(new.dual, xp.where(new.walls * slopes < 0, slopes, 0))
-
     def _secant(self, new: Evidence) -> "BFGS":
         image = dot(self.factor, new.step)
         length = safe_norm(image)
@@ -103,38 +97,34 @@ class BFGS(NamedTuple):
 
     def _reshaped(self, new: Evidence) -> "BFGS":
         """Fit B to the second differences, as Leventhal and Lewis (2011) do."""
-        images, assumed = dot(new.basis, self.factor.T), self.curvatures(new.basis)
-        is_known = xp.isfinite(new.curvatures)
+        assert new.second is not None
+        basis, dual, curvatures, intervals, noise, walls = new.second
+        images, assumed = dot(basis, self.factor.T), self.curvatures(basis)
+        # All that follows is in units of the curvature that B assumes along each row.
+        is_known, found = xp.isfinite(curvatures), finite_or(curvatures / assumed)
+        errors = finite_or(2 * noise / intervals**2 / assumed)
         count = xp.maximum(xp.sum(is_known.astype(assumed.dtype)), 1)
-        ratios = finite_or(new.curvatures / assumed)
-        errors = finite_or(2 * new.noise / new.intervals**2 / assumed)
         # Noise would inflate the mean of the magnitudes.
-        mean = xp.abs(xp.sum(xp.where(new.noise > 0, ratios, xp.abs(ratios)))) / count
-        # Where nothing curves, keep the step within a few intervals.
-        steepness = norm(
-            finite_or(dot(new.basis, new.gradient) / assumed / new.intervals)
-        )
+        mean = xp.abs(xp.sum(xp.where(noise > 0, found, xp.abs(found)))) / count
+        # Where nothing curves, keep the step within ten intervals.
+        steepness = norm(finite_or(dot(basis, new.gradient) / assumed / intervals))
         least = xp.maximum(xp.sum(errors) / count, steepness / 10) / xp.sqrt(count)
         mean = xp.maximum(mean, least)
         mean = xp.where(mean > 0, mean, 1)
         # Each row moves towards its own curvature, as far as the noise allows.
-        trust = 0.5 / (1 + (4 * errors / mean) ** 2)
-        shape = (
-            xp.clip(xp.abs(ratios) / mean, 1 / c.MAX_RESHAPE, c.MAX_RESHAPE) ** trust
-        )
+        shape = xp.clip(xp.abs(found) / mean, 1 / c.MAX_RESHAPE, c.MAX_RESHAPE)
+        shape = shape ** (0.5 / (1 + (4 * errors / mean) ** 2))
         ratios = xp.where(is_known, shape, 1) * mean**new.gain
-        first = xp.maximum(finite_or(new.curvatures / assumed), xp.maximum(errors, 0))
-        ratios = xp.where(
-            new.is_blank & (new.noise > 0), xp.maximum(first, 2 * errors), ratios
-        )
-        factor = dot(images.T * xp.sqrt(ratios), new.dual.T)
+        # The first noisy round is along the axes, and all there is to go by.
+        is_first = new.is_blank & (noise > 0)
+        ratios = xp.where(is_first, xp.maximum(found, 2 * errors), ratios)
+        factor = dot(images.T * xp.sqrt(ratios), dual.T)
         # Stiffen the model against a wall, so that its rows come to lie along it.
-        normal = finite_or(dot(new.walls / xp.sqrt(assumed), images))
+        normal = dot(finite_or(walls / xp.sqrt(assumed)), images)
         normal = finite_or(normal / norm(normal))
         factor = factor + (1 / c.SQUEEZE - 1) * normal[:, None] * dot(normal, factor)
-        return BFGS(
-            factor, self.trusted, np.False_, self.spread * xp.sqrt(mean**new.gain)
-        )
+        spread = self.spread * xp.sqrt(mean**new.gain)
+        return BFGS(factor, self.trusted, np.False_, spread)
 
     def quadratic(self, problem: Problem, new: Evidence) -> Quadratic:
         return Quadratic(self.root(new.is_held), np.False_, None, None)

@@ -3,7 +3,7 @@
 It checks a stop without trusting the model or the sizes. Each axis has its own search
 for an interval, in the manner of Gill, Murray, Saunders and Wright (1983): wider while
 the second difference is lost in the noise, and narrower while it is far above `level`.
-At that interval, a parameter that could gain much more than the level has a lower probe.
+At that interval, a parameter that could gain much more than that has a lower probe.
 How the second difference grows with the interval tells smooth from kinked and jumping.
 """
 
@@ -11,9 +11,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar._pytree import select
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.linalg import finite_or
@@ -39,8 +38,9 @@ class Scan(NamedTuple):
     @classmethod
     def begin(cls, intervals: Array) -> "Scan":
         zeros, no = xp.zeros_like(intervals), xp.zeros(len(intervals), bool)
-        return cls(
-            intervals, np.int32(0), ~no, *[zeros] * 4, zeros + 2, zeros, no, zeros
+        fields = dict.fromkeys(cls._fields, zeros) | {"is_open": ~no, "was_flat": no}
+        return cls(**fields)._replace(
+            intervals=intervals, num_rounds=np.int32(0), power=zeros + 2
         )
 
     def told(

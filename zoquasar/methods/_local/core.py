@@ -7,9 +7,7 @@ shape. Lengths are in units of the typical sizes, and reductions in those of the
 
 from typing import Any
 
-from jax import Array
-
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar.methods._local import constants as c
 
 
@@ -30,7 +28,7 @@ def is_acceptable(reduction: Array, predicted: Array) -> Array:
 def updated_radius(
     radius: Array, taken: Array, reduction: Array, predicted: Array
 ) -> Array:
-    """The trust region after a step of length `taken` (Nocedal and Wright, algorithm 4.1)."""
+    """The trust region after a step of this length (Nocedal and Wright, chapter 4)."""
     grown = xp.maximum(radius, c.EXPANSION * taken)
     shrunk = xp.where(reduction > c.FAIR * predicted, taken, taken / 2)
     return xp.where(reduction > c.GOOD * predicted, grown, shrunk)

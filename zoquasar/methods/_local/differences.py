@@ -7,9 +7,7 @@ the one on the other side.
 
 from typing import Any, NamedTuple
 
-from jax import Array
-
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar.methods._local.linalg import finite_or
 
 

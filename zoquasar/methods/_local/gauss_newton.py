@@ -9,9 +9,7 @@ the constraints. It follows the secant update of Dennis, Gay and Welsch (1981).
 
 from typing import Any, NamedTuple
 
-from jax import Array
-
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar.methods._local.linalg import dot, finite_or, norm
 from zoquasar.methods._local.model import Evidence, Quadratic
 from zoquasar.methods._local.problem import Problem

@@ -2,9 +2,7 @@
 
 from typing import Any
 
-from jax import Array
-
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -14,9 +14,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar._pytree import select
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.linalg import dot, finite_or, norm
@@ -72,7 +71,7 @@ class Search(NamedTuple):
         failed, expected = reduction == -np.inf, self.slope * t
         is_explained = False
         if (limits := terms.merit.constraints) is not None:
-            # An objective may fail outside its constraints, which still show the way in.
+            # An objective may fail outside its constraints, which show the way back.
             values = problem.constraints(trial.outputs)
             is_explained = (
                 failed
@@ -129,8 +128,8 @@ class Search(NamedTuple):
     def _next(
         self, terms: Terms, trial: Sample, made: Array, longest: Array
     ) -> tuple[Array, Array, Array]:
-        """The arc's correction, its best t, and the reduction that it predicts there."""
-        problem, merit, outputs, jacobian = terms[:4]
+        """The arc's correction, its best t, and the reduction predicted there."""
+        problem, outputs, jacobian = terms.problem, terms.outputs, terms.jacobian
         t, correction = self.length, self.correction
         second = finite_or((trial.outputs - outputs - dot(made, jacobian)) / t / t)
         lengths = t * _MULTIPLES.astype(problem.dtype)

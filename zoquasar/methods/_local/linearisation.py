@@ -3,110 +3,77 @@
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar._pytree import select
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.differences import Stencil, differences
 from zoquasar.methods._local.linalg import dot, finite_or, norm, safe_norm
 from zoquasar.methods._local.merit import Thresholds
-from zoquasar.methods._local.model import Evidence
+from zoquasar.methods._local.model import Evidence, SecondDifferences
 from zoquasar.methods._local.noise import decimal_step
 from zoquasar.methods._local.problem import Problem, Sample
+from zoquasar.methods._local.scaling import Scaling
 from zoquasar.methods._local.state import State
+
+Sides = tuple[Array, Array]  # the outputs at the probes; NaN where there are none
 
 
 def linearised(
-    problem: Problem, state: State, stencil: Stencil, sides: tuple[Array, Array]
+    problem: Problem, state: State, stencil: Stencil, sides: Sides
 ) -> tuple[State, Evidence]:
-    """Take the outputs at the probes on both sides; NaN where there are none."""
-    basis, old, is_wide = stencil.basis, state.jacobian, state.is_central
-    intervals, assumed = xp.abs(stencil.offsets[0]), 0
+    before, is_wide, intervals = state, state.is_central, xp.abs(stencil.offsets[0])
     changes = sides[0] - state.outputs, sides[1] - state.outputs
     changes, walls = xp.cond(
         is_wide & ~state.noise.is_random,
         lambda: _without_walls(problem, state, sides, changes),
         lambda: (changes, xp.zeros_like(intervals)),
     )
-    if basis is not None:  # the model's curvature cancels most of a forward error
-        own = xp.where(state.is_blank, 0, state.model.curvatures(basis))
-        assumed = own[:, None] * (np.arange(problem.num_outputs) == 0)
-    slopes, curvatures = differences(
-        stencil.offsets, changes, assumed, state.noise.level
-    )
-    if problem.has_bounds:  # equal bounds leave no room at all
-        slopes = xp.where((intervals == 0)[:, None], 0, slopes)
-    is_known = xp.isfinite(slopes)
-    slopes = xp.where(is_known, slopes, old if basis is None else dot(basis, old))
-    dual = None if basis is None else xp.inv(basis)
-    jacobian = slopes if dual is None else finite_or(dot(dual, slopes))
-    is_still = xp.all(changes[0] == 0, -1) | xp.all(changes[1] == 0, -1)
-    is_flat = xp.mean(is_still.astype(problem.dtype)) > xp.where(is_wide, 0.5, 1 - 1e-4)
-
-    scaling = _rescaled(problem, state, jacobian)
-    growth = (
-        xp.ones_like(intervals) if problem.in_subspace else scaling.sizes / state.sizes
-    )
-    jacobian, old, step = (
-        jacobian * growth[:, None],
-        old * growth[:, None],
-        state.last_step / growth,
-    )
-    limits = state.merit.constraints
-    has_secant = (
-        ~(state.is_blank | is_flat)
-        if limits is None
-        else ~(state.is_blank | is_flat | limits.is_restoring)
-    )
-    if problem.space.keyed:  # both gradients must be those of one function
-        has_secant &= ~state.has_new_key
-    state = state._replace(scaling=scaling, jacobian=jacobian)
-    if problem.eps < 1e-12:
-        state = _with_printed_digits(problem, state, changes[0], intervals)
-    state = _with_errors(problem, state)
-
-    merit, thresholds = state.merit, state.thresholds
-    coefficients = merit.coefficients(problem, state.outputs)
-    gradient, change = dot(jacobian, coefficients), dot(jacobian - old, coefficients)
-    if state.subspace is not None:  # the old gradient is known on the kept rows alone
-        change = xp.where(
-            np.arange(len(change)) < len(state.subspace.recent), change, 0
+    state, slopes, curvatures, dual = _differenced(problem, state, stencil, changes)
+    state, growth = _rescaled(problem, state)
+    if problem.eps < 1e-12:  # in float32, the digits cannot be told from the bits
+        is_due = ~is_wide & ((state.draw < 2) | xp.any(state.noise.level > 0))
+        level = xp.cond(
+            is_due,
+            lambda: _printed(problem, state, changes[0]),
+            lambda: state.noise.level,
         )
+        state = state._replace(noise=state.noise._replace(level=level))
+    state, coefficients = _with_errors(problem, state)
+    merit, jacobian, thresholds = state.merit, state.jacobian, state.thresholds
+    noise = xp.cond(
+        state.noise.is_random,
+        lambda: state.noise.with_slopes(
+            dot(slopes, coefficients), stencil.offsets, thresholds.noise
+        ),
+        lambda: state.noise,
+    )
+
+    gradient, step = dot(jacobian, coefficients), state.last_step / growth
+    change = dot(jacobian - before.jacobian * growth[:, None], coefficients)
+    if state.subspace is not None:  # the old gradient is known on the kept rows alone
+        is_kept = np.arange(len(change)) < len(state.subspace.recent)
+        change = xp.where(is_kept, change, 0)
     # A secant needs a step that is long beside the differences and their errors.
     length = norm(finite_or((step if dual is None else dot(step, dual)) / intervals))
     signal = xp.abs(dot(step, change))
-    if basis is not None:
+    if not problem.has_residuals:
         signal = xp.maximum(signal, state.model.curvatures(step))
-    has_secant &= signal > 4 * (thresholds.rounding + thresholds.noise) * length
-    has_secant &= length > xp.where(is_wide, 2, 0)
+    has_secant = signal > 4 * (thresholds.rounding + thresholds.noise) * length
+    has_secant &= (length > xp.where(is_wide, 2, 0)) & ~(
+        state.is_blank | state.plan.is_flat
+    )
+    if problem.space.keyed:  # both gradients must be those of one function
+        has_secant &= ~state.has_new_key
+    if problem.has_constraints:
+        has_secant &= ~before.limits.is_restoring
 
-    noise = state.noise.with_slopes(
-        dot(slopes, coefficients), stencil.offsets, thresholds.noise
-    )
-    state = state._replace(noise=noise)
-
-    is_engaged = limits is not None and merit.constraints.is_engaged(
-        problem, problem.constraints(state.outputs)
-    )
-    is_held = None
-    if problem.has_residuals:
-        is_held = xp.all(jacobian == 0, -1) | (walls * gradient < 0)
-    if problem.has_bounds:
-        is_pushed = xp.where(gradient > 0, *state.room(problem)) <= 0
-        is_pushed = is_pushed if limits is None else is_pushed & ~is_engaged
-        is_held = is_pushed if is_held is None else is_held | is_pushed
-    errors = safe_norm(merit.scaled(problem, state.rounding + state.noise.level))
-    radius = xp.where(
-        is_wide, xp.maximum(state.radius, xp.max(intervals)), state.radius
-    )
-    if problem.has_residuals:  # the answer to such a fit may lie at any distance
-        is_free = (
-            is_wide
-            & state.plan.is_singular
-            & ~(state.termination.is_rough | state.noise.is_random | is_engaged)
-        )
-        radius = xp.where(is_free, c.LARGEST_RADIUS**1.5, radius)
+    is_engaged = state.is_engaged(problem)
+    errors = safe_norm(merit.scaled(problem, state.rounding + noise.level))
+    second = None
+    if not problem.has_residuals:
+        along = dot(curvatures, coefficients), intervals, thresholds.noise, walls
+        second = SecondDifferences(stencil.basis, dual, *along)
     evidence = Evidence(
         gradient=gradient,
         jacobian=merit.scaled(problem, jacobian),
@@ -118,29 +85,20 @@ def linearised(
         has_secant=has_secant,
         needs_curvature=state.was_slow | is_engaged if problem.has_residuals else None,
         is_wide=is_wide,
-        basis=basis,
-        dual=dual,
-        intervals=intervals,
-        curvatures=dot(curvatures, coefficients),
-        noise=thresholds.noise,
-        walls=walls,
-        is_held=is_held,
-        gain=state.noise.gain,
-        radius=radius,
+        second=second,
+        is_held=_held(problem, state, gradient, walls, is_engaged),
+        gain=noise.gain,
+        radius=_radius(problem, state, is_engaged),
     )
-    plan = state.plan._replace(
-        interval=xp.max(intervals),
-        was_blank=state.is_blank,
-        is_flat=is_flat,
-        is_complete=xp.all(is_known),
-    )
-    if state.report is not None:
+    if state.gram is not None:
         gram = dot(evidence.jacobian, evidence.jacobian.T)
-        state = state._replace(report=xp.where(is_wide, state.report, gram))
-    return state._replace(plan=plan, is_blank=state.is_blank & is_flat), evidence
+        state = state._replace(gram=xp.where(is_wide, state.gram, gram))
+    return state._replace(
+        noise=noise, is_blank=state.is_blank & state.plan.is_flat
+    ), evidence
 
 
-def _without_walls(problem: Problem, state: State, sides: Any, changes: Any) -> Any:
+def _without_walls(problem: Problem, state: State, sides: Sides, changes: Sides) -> Any:
     """Leave out a side that fails, or that rises out of all proportion to the other.
 
     Returns:
@@ -149,80 +107,140 @@ def _without_walls(problem: Problem, state: State, sides: Any, changes: Any) -> 
     up, down = (
         xp.abs(state.merit.reduction(problem, state.outputs, side)) for side in sides
     )
-    ratio = c.LOPSIDED
-    meets = (up > ratio * down) & (down > 0), (down > ratio * up) & (up > 0)
-    kept = (
-        xp.where(wall[:, None], np.nan, change)
-        for wall, change in zip(meets, changes, strict=True)
+    ahead = (up > c.LOPSIDED * down) & (down > 0)
+    behind = (down > c.LOPSIDED * up) & (up > 0)
+    first = xp.where(ahead[:, None], np.nan, changes[0])
+    second = xp.where(behind[:, None], np.nan, changes[1])
+    return (first, second), ahead.astype(up.dtype) - behind.astype(up.dtype)
+
+
+def _differenced(
+    problem: Problem, state: State, stencil: Stencil, changes: Sides
+) -> Any:
+    """The state with a new Jacobian, the slopes and curvatures, the basis inverted."""
+    basis, old, intervals = stencil.basis, state.jacobian, xp.abs(stencil.offsets[0])
+    assumed, dual = 0, None
+    if basis is not None:  # the model's curvature cancels most of a forward error
+        own = xp.where(state.is_blank, 0, state.model.curvatures(basis))
+        assumed = own[:, None] * (np.arange(problem.num_outputs) == 0)
+        old, dual = dot(basis, old), xp.inv(basis)
+    slopes, curvatures = differences(
+        stencil.offsets, changes, assumed, state.noise.level
     )
-    return tuple(kept), meets[0].astype(up.dtype) - meets[1].astype(up.dtype)
+    if problem.has_bounds:  # equal bounds leave no room at all
+        slopes = xp.where((intervals == 0)[:, None], 0, slopes)
+    is_known = xp.isfinite(slopes)
+    slopes = xp.where(is_known, slopes, old)
+    # On stairs, some wide probes change the value though the iterate is on a flat.
+    is_still = xp.all(changes[0] == 0, -1) | xp.all(changes[1] == 0, -1)
+    num_still, count = xp.sum(is_still, dtype=np.int32), np.int32(len(is_still))
+    plan = state.plan._replace(
+        interval=xp.max(intervals),
+        was_blank=state.is_blank,
+        is_flat=num_still > xp.where(state.is_central, count // 2, count - 1),
+        is_complete=xp.all(is_known),
+    )
+    jacobian = slopes if dual is None else finite_or(dot(dual, slopes))
+    return state._replace(jacobian=jacobian, plan=plan), slopes, curvatures, dual
 
 
-def _rescaled(problem: Problem, state: State, jacobian: Array) -> Any:
-    scaling, space = state.scaling, problem.space
-    if scaling.largest is not None:
-        here = Sample(state.progress.x, problem.objective(state.outputs))
-        slopes = safe_norm(problem.objective(jacobian).T)
-        # Across noise or jumps, a slope says nothing of a size.
-        return select(
-            state.is_central,
-            scaling,
-            scaling.following(problem, here, slopes, state.start_level),
-        )
+def _rescaled(problem: Problem, state: State) -> tuple[State, Array]:
+    """The state in its new sizes, and how much they have grown."""
     if problem.in_subspace:
-        return scaling
+        return state, xp.ones_like(state.last_step)
+    # Across noise or jumps, a slope says nothing of a size.
+    scaling = select(state.is_central, state.scaling, _new_scaling(problem, state))
+    growth = scaling.sizes / state.sizes
+    return state._replace(
+        scaling=scaling, jacobian=state.jacobian * growth[:, None]
+    ), growth
+
+
+def _new_scaling(problem: Problem, state: State) -> Scaling:
+    scaling, space = state.scaling, problem.space
+    if problem.has_residuals:
+        here = Sample(state.progress.x, problem.objective(state.outputs))
+        slopes = safe_norm(problem.objective(state.jacobian).T)
+        return scaling.following(problem, here, slopes, state.start_level)
     if not space.scaled:
-        natural = xp.abs(state.outputs[0] / jacobian[:, 0]) * scaling.sizes
+        natural = xp.abs(state.outputs[0] / state.jacobian[:, 0]) * scaling.sizes
         scaling = scaling.raised(space, xp.where(state.draw == 0, natural, 0))
     # A parameter may outgrow its size.
-    sizes = xp.maximum(scaling.sizes, xp.abs(state.last_step) * state.sizes / 3)
-    return select(state.is_central, state.scaling, scaling._replace(sizes=sizes))
+    moves = xp.abs(state.last_step) * state.sizes
+    return scaling._replace(sizes=xp.maximum(scaling.sizes, moves / 3))
 
 
-def _with_printed_digits(
-    problem: Problem, state: State, changes: Array, intervals: Array
-) -> State:
+def _printed(problem: Problem, state: State, changes: Array) -> Array:
+    """Each output's noise, where its changes show that it has only a few digits."""
     level = decimal_step(changes) / 12**0.5
-    # Coarser steps are stairs, to be descended and not taken for a floor.
+    # Coarser steps are stairs or walls, and must not be taken for a floor.
     is_fine = level < 10 * c.FLOOR * dot(state.extents() + 1, xp.abs(state.jacobian))
-    scale = 10 * c.FLOOR * (xp.abs(state.outputs) + xp.abs(state.start_level))
-    is_constraint = np.arange(len(level)) >= problem.first_constraint
-    is_fine &= (level < scale) | is_constraint | (state.draw == 0)
-    is_found = (level > 0) & is_fine & ~state.is_central
-    return state._replace(
-        noise=state.noise._replace(level=xp.where(is_found, level, state.noise.level))
+    is_small = level < 10 * c.FLOOR * (
+        xp.abs(state.outputs) + xp.abs(state.start_level)
     )
+    is_constraint = np.arange(len(level)) >= problem.first_constraint
+    is_fine &= is_small | is_constraint | (state.draw == 0)
+    return xp.where((level > 0) & is_fine, level, state.noise.level)
 
 
-def _with_errors(problem: Problem, state: State) -> State:
-    """Set the rounding of each output, and all that follows from it and the noise."""
-    outputs, merit, extents = state.outputs, state.merit, state.extents()
+def _with_errors(problem: Problem, state: State) -> tuple[State, Array]:
+    """Set the rounding of each output, and all that follows from it and the noise.
+
+    Returns:
+        The state, and the derivative of the Lagrangian with respect to each output.
+    """
+    outputs, merit, extents, noise = (
+        state.outputs,
+        state.merit,
+        state.extents(),
+        state.noise,
+    )
     terms = dot(extents, xp.abs(state.jacobian))
     responding, start = outputs, state.start_level
     if problem.has_residuals:
         # A residual that nothing changes cancels exactly, however large it is.
         responding = xp.where((terms > 0) | xp.all(terms == 0), outputs, 0)
         largest = xp.max(xp.abs(problem.objective(outputs)))
-        merit = merit._replace(
-            unit=xp.where(state.is_blank & (largest > 0), largest, merit.unit)
-        )
-        start = (start / merit.unit) ** 2
+        unit = xp.where(state.is_blank & (largest > 0), largest, merit.unit)
+        merit, start = merit._replace(unit=unit), (start / unit) ** 2
     rounding = problem.eps * (xp.abs(responding) + terms)
-    if merit.constraints is not None:
-        parts = map(problem.constraints, (outputs, state.jacobian, state.noise.level))
-        merit = merit._replace(
-            constraints=merit.constraints.linearised(
-                problem, *parts, extents, state.noise.is_random
-            )
+    if problem.has_constraints:
+        limits = state.limits.linearised(
+            problem, outputs, state.jacobian, noise, extents
         )
+        merit = merit._replace(constraints=limits)
     coefficients = merit.coefficients(problem, outputs)
+    fall = xp.abs(start - merit.value(problem, outputs))
     thresholds = Thresholds.of(
         problem,
         magnitude=xp.abs(merit.value(problem, responding)),
-        fall=xp.minimum(
-            xp.abs(start - merit.value(problem, outputs)), problem.huge / 4
-        ),
+        fall=xp.minimum(fall, problem.huge / 4),
         rounding=merit.error(problem, coefficients, rounding),
-        noise=merit.error(problem, coefficients, state.noise.level),
+        noise=merit.error(problem, coefficients, noise.level),
     )
-    return state._replace(rounding=rounding, merit=merit, thresholds=thresholds)
+    return state._replace(
+        rounding=rounding, merit=merit, thresholds=thresholds
+    ), coefficients
+
+
+def _held(
+    problem: Problem, state: State, gradient: Array, walls: Array, is_engaged: Any
+) -> Array | None:
+    """The coordinates that the step leaves alone: idle, or pushed against something."""
+    is_held = None
+    if problem.has_residuals:
+        is_held = xp.all(state.jacobian == 0, -1) | (walls * gradient < 0)
+    if problem.has_bounds:  # but a constraint may need to pull one off its bound
+        is_pushed = (xp.where(gradient > 0, *state.room(problem)) <= 0) & ~is_engaged
+        is_held = is_pushed if is_held is None else is_held | is_pushed
+    return is_held
+
+
+def _radius(problem: Problem, state: State, is_engaged: Any) -> Array:
+    """A step may go as far as wide probes have."""
+    wide = xp.maximum(state.radius, state.plan.interval)
+    if problem.has_residuals:  # the answer to a nearly singular fit may lie anywhere
+        wide = xp.where(
+            state.is_nearly_singular & ~is_engaged, c.LARGEST_RADIUS**1.5, wide
+        )
+    return xp.where(state.is_central, wide, state.radius)

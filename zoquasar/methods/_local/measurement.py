@@ -3,9 +3,8 @@
 from functools import partial
 
 import numpy as np
-from jax import Array
 
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar._pytree import select
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.linalg import finite_or, norm, safe_norm
@@ -19,14 +18,14 @@ def with_value(problem: Problem, state: State, sample: Sample) -> State:
 
     def failed() -> State:
         """Try once more, and then look further and further from the start."""
-        count = state.count + 1
+        count = state.num_made + 1
         distances = state.sizes * (
             c.RESTART_DISTANCE * 2 ** (count - 2).astype(problem.dtype)
         )
         x = xp.where(
             is_start, problem.displaced(state.best.x, distances, count), state.best.x
         )
-        return state._replace(count=count).with_progress(
+        return state._replace(num_made=count).with_progress(
             x=xp.where(count > 1, x, sample.x), step=state.progress.step + space.keyed
         )
 
@@ -37,7 +36,7 @@ def with_value(problem: Problem, state: State, sample: Sample) -> State:
             start_level=xp.where(is_start, level, state.start_level),
             best=select(is_start | space.keyed, sample, state.best),
             purpose=REPEAT,
-            count=np.int32(0),
+            num_made=np.int32(0),
         )
         if problem.in_subspace:
             told = xp.cond(
@@ -52,7 +51,7 @@ def with_value(problem: Problem, state: State, sample: Sample) -> State:
 
 def with_repeat(problem: Problem, state: State, sample: Sample) -> State:
     """Random noise shows here. While there is some, each step ends with repeats."""
-    count, old, gaps = state.count + 1, state.noise, sample.outputs - state.outputs
+    count, old, gaps = state.num_made + 1, state.noise, sample.outputs - state.outputs
     weight = count.astype(problem.dtype)
     noise = old.repeated(problem, state.outputs, gaps, weight)
     noise = select(xp.isnan(gaps[0]), old, noise)
@@ -75,7 +74,7 @@ def with_repeat(problem: Problem, state: State, sample: Sample) -> State:
     state = state.moved_to(problem, Sample(sample.x, mean))._replace(
         noise=noise,
         scaling=scaling,
-        count=xp.where(is_over, 0, count),
+        num_made=xp.where(is_over, 0, count),
         purpose=xp.where(takes_ray, RAY, REPEAT),
         search=state.search._replace(step=step, length=problem.scalar(1)),
         is_blank=state.is_blank | is_new,
@@ -122,14 +121,14 @@ def _sounding(problem: Problem, state: State, sample: Sample) -> State:
 
     A bounded value may never do so. Wider probes would then only lose its shape.
     """
-    length, count = state.search.length, state.count + 1
+    length, count = state.search.length, state.num_made + 1
     change = xp.abs(state.merit.reduction(problem, state.outputs, sample.outputs))
     clearness = change / (c.CLEAR_OF_NOISE * _error(problem, state, state.noise.level))
     is_over = (clearness > 1) | (count >= c.MAX_SOUNDINGS)
     widening = xp.where(clearness > 1, xp.maximum(length / xp.sqrt(clearness), 1), 1)
     interval = state.termination.interval * widening
     return state._replace(
-        count=xp.where(is_over, 0, count),
+        num_made=xp.where(is_over, 0, count),
         search=state.search._replace(length=4 * length),
         termination=state.termination._replace(interval=interval),
     ).with_progress(phase=xp.where(is_over, BATCH, POINT))
@@ -137,7 +136,7 @@ def _sounding(problem: Problem, state: State, sample: Sample) -> State:
 
 def _ray_point(problem: Problem, state: State, sample: Sample) -> State:
     """Noise that repeats shows here. If it is small, it is a floor for the solve."""
-    count, old, thresholds = state.count + 1, state.noise, state.thresholds
+    count, old, thresholds = state.num_made + 1, state.noise, state.thresholds
     noise, search = old.along_ray(state.outputs, sample.outputs, count), state.search
     # Outputs that are rounded coarsely do not change at all over too short a spacing.
     is_still = xp.all(problem.objective(sample.outputs == state.outputs))
@@ -163,7 +162,7 @@ def _ray_point(problem: Problem, state: State, sample: Sample) -> State:
         noise=noise._replace(level=level),
         thresholds=thresholds._replace(noise=error),
         model=model,
-        count=xp.where(is_over | widens, 0, count),
+        num_made=xp.where(is_over | widens, 0, count),
         termination=state.termination.called_off(is_news),
         search=search._replace(
             step=xp.where(widens, 10 * search.step, search.step),

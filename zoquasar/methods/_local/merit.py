@@ -7,9 +7,8 @@ and is zero while none is violated. See Nocedal and Wright (2006), section 15.4.
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar._pytree import select
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.linalg import dot, finite_or, safe_norm
@@ -79,7 +78,7 @@ class Merit(NamedTuple):
     def is_better(
         self, problem: Problem, old: Array, new: Array, margin: Array
     ) -> Array:
-        """Are the new outputs nearer to feasible, or feasible and lower by the margin?"""
+        """Are the new outputs less infeasible, or feasible and lower by the margin?"""
         if self.constraints is None:
             return self.reduction(problem, old, new) > margin
         limits = self.constraints._replace(is_restoring=np.False_)

@@ -53,7 +53,7 @@ class _Local(Method):
         dimension = max(min(dimension, c.MAX_JACOBIAN // n), c.SMALLEST_SUBSPACE)
         is_fixed = self.on_residuals and self.num_directions is not None
         if is_fixed:
-            always_full = dimension = self.num_directions
+            always_full = dimension = self.num_directions or n
 
         def problem(dimension: int) -> Problem:
             _check_memory(space, dimension)
@@ -137,9 +137,9 @@ def _check_constrained(n: int, width: int) -> None:
     if n > c.MAX_FULL or n * width > c.MAX_CONSTRAINED_JACOBIAN:
         raise ValueError(
             f"`constraints` take at most {c.MAX_FULL:,} free parameters and a Jacobian "
-            f"of {c.MAX_CONSTRAINED_JACOBIAN:,} entries, but there are {n:,} parameters "
-            f"and {width:,} values for each. Freeze some with `mask`, or use a "
-            "`projection`."
+            f"of {c.MAX_CONSTRAINED_JACOBIAN:,} entries, but there are {n:,} "
+            f"parameters and {width:,} values for each. Freeze some with `mask`, or "
+            "use a `projection`."
         )
 
 

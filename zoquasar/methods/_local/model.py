@@ -6,7 +6,24 @@ subspace, `transported(overlap, num_kept)`. It never sets a phase or a status.
 
 from typing import Any, NamedTuple
 
-from jax import Array
+from zoquasar._arrays import Array, xp
+from zoquasar.methods._local.linalg import dot
+
+
+class SecondDifferences(NamedTuple):
+    """What wide central differences show along each row of a basis."""
+
+    basis: Array
+    dual: Array  # its inverse
+    curvatures: Array  # NaN where only one side was probed
+    intervals: Array
+    noise: Array  # in the value
+    walls: Array  # ±1 on the side where a probe met one; else 0
+
+    def along_walls(self, gradient: Array) -> Array:
+        """The gradient without the slopes that lead into a wall."""
+        slopes = dot(self.basis, gradient)
+        return gradient - dot(self.dual, xp.where(self.walls * slopes < 0, slopes, 0))
 
 
 class Evidence(NamedTuple):
@@ -21,15 +38,9 @@ class Evidence(NamedTuple):
     step: Array
     change: Array
     has_secant: Array  # do those two stand clear of their errors?
-    needs_curvature: Any  # beyond that of Gauss-Newton
-    # Wide central differences also measure the curvature along each row of the basis.
+    needs_curvature: Any  # for residuals: beyond that of Gauss-Newton
     is_wide: Array
-    basis: Any
-    dual: Any  # its inverse
-    intervals: Array
-    curvatures: Array
-    noise: Array  # in the value
-    walls: Array  # ±1 on the side where a row's probe met one; else 0
+    second: SecondDifferences | None  # for a plain value
     is_held: Array | None  # coordinates that this step leaves alone
     gain: Array  # the share of the step to take
     radius: Array

@@ -8,9 +8,8 @@ short ray, after Moré and Wild (2011).
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.linalg import dot, finite_or
 from zoquasar.methods._local.problem import Problem
@@ -22,7 +21,7 @@ class Noise(NamedTuple):
     num_reversals: Array  # of steps that the noise could explain
     significance: Array  # the mean square of the last slopes, in units of their noise
     measured_at: Array  # the interval of the differences when the ray was last taken
-    # Along the ray: the last outputs, their last change, and the extremes of its change.
+    # The ray's last outputs and difference, and its extreme second differences.
     ray: Array
 
     @classmethod

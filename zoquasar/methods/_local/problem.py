@@ -6,9 +6,8 @@ The outputs are a vector: the value or the residuals, and then the constraints.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._protocol import Space
 from zoquasar.oracle._directions import uniform
@@ -44,6 +43,9 @@ class Problem:
         self.first_step = c.FIRST_STEP * boldness
         self.first_radius = self.scalar(c.FIRST_RADIUS * boldness)
         self.first_interval = max(c.FIRST_INTERVAL, self.eps**0.5)
+        # Unequal intervals break a symmetry of the start, which may lead to a saddle.
+        shares = 1 - np.arange(dimension, dtype=self.dtype) / max(2 * dimension - 2, 1)
+        self.first_intervals = self.first_interval * shares
 
     def scalar(self, number: Any) -> Any:
         return np.dtype(self.dtype).type(number)
@@ -62,16 +64,19 @@ class Problem:
 
     def room(self, x: Array) -> tuple[Any, Any]:
         """The distances to the lower bounds and to the upper ones."""
-        if not self.has_bounds:
-            return np.inf, np.inf
-        return x - self.space.lower, self.space.upper - x
+        lower, upper = self.space.lower, self.space.upper
+        return (
+            (np.inf, np.inf)
+            if lower is None or upper is None
+            else (x - lower, upper - x)
+        )
 
     def random(self, draw: Array, *shape: int) -> Array:
         """Uniform numbers in (-1, 1), which depend only on the key and on `draw`."""
         return uniform(self.space.key, draw, shape, self.dtype)
 
     def displaced(self, x: Array, distances: Array, draw: Array) -> Array:
-        """A random point that differs from x in every entry, so as to leave a saddle."""
+        """A random point that differs from x in every entry, to leave any saddle."""
         offset = self.random(draw + 2**20, len(x))
         offset = (offset + xp.sign(offset)) * distances / 2
         if self.has_bounds:

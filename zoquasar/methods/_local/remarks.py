@@ -25,9 +25,9 @@ def _on_parameters(problem: Problem, state: State, names: Sequence[str]) -> str:
         return ""
     if status in (Status.FLAT, Status.NON_FINITE) and (doubts == LOST).any():
         return (
-            f"The solve ran onto a plateau, where {_listed(doubts == LOST, names)} lost "
-            "all effect. Start elsewhere, give `bounds` or `scale`, or drop what is not "
-            "needed."
+            f"The solve ran onto a plateau, where {_listed(doubts == LOST, names)} "
+            "lost all effect. Start elsewhere, give `bounds` or `scale`, or drop what "
+            "is not needed."
         )
     if (
         status in (Status.FLAT, Status.NON_FINITE)
@@ -39,7 +39,7 @@ def _on_parameters(problem: Problem, state: State, names: Sequence[str]) -> str:
             "where the value jumps or fails, and a move along the wall may still gain. "
             "State it with `bounds` or `constraints`."
         )
-    if status == Status.CONVERGED and state.report is not None:
+    if status == Status.CONVERGED and state.gram is not None:
         is_free = _undetermined(problem, state)
         if is_free.any():
             return (
@@ -51,7 +51,7 @@ def _on_parameters(problem: Problem, state: State, names: Sequence[str]) -> str:
 
 def _undetermined(problem: Problem, state: State) -> np.ndarray:
     """The parameters in combinations whose effect is within the Jacobian's error."""
-    limits, gram = state.merit.constraints, np.asarray(state.report, float)
+    limits, gram = state.merit.constraints, np.asarray(state.gram, float)
     is_bound = limits is not None and limits.reported.any()
     if (
         is_bound
@@ -75,7 +75,7 @@ def _on_noise(state: State) -> str:
     if state.noise.is_random and level > 0:
         return (
             f"The value has noise of about {level:.2g} (one standard deviation). `x` "
-            f"averages over it, but `value` is one evaluation, with an error of {level:.2g}."
+            "averages over it, but `value` is one evaluation, and has that error."
         )
     if (
         level > 1e3 * float(state.thresholds.rounding) * unit * unit

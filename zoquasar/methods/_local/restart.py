@@ -1,8 +1,6 @@
 """Starting again from another point, where a stop cannot be trusted."""
 
-from jax import Array
-
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar._pytree import select
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.linalg import safe_norm

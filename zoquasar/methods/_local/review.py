@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar._pytree import select
 from zoquasar._status import RUNNING, Status
 from zoquasar.methods._local import constants as c
@@ -128,17 +127,17 @@ def _outcome(problem: Problem, state: State, step: Array) -> Outcome:
 
 def _all_have_effect(problem: Problem, state: State) -> Array:
     if problem.in_subspace:
-        return np.False_  # type: ignore[return-value]
+        return np.False_
     misfit = xp.sqrt(state.thresholds.magnitude)
     responds = has_effect(safe_norm(state.images(problem).T), state.extents(), misfit)
     return xp.all(responds & ~restart.has_run_off(problem, state))
 
 
 def _is_unresolved(problem: Problem, state: State) -> Array:
-    """Where large terms cancel, a direction that looks null may only be rounded away."""
+    """Where large terms cancel, rounding may be why a direction looks null."""
     rounding = xp.max(problem.objective(state.rounding))
     cancels = rounding > c.OUTGROWN * problem.eps * state.start_level
-    return state.plan.is_singular & cancels & ~state.termination.is_rough
+    return state.is_nearly_singular & cancels
 
 
 def _is_cramped(state: State) -> Any:
@@ -269,7 +268,7 @@ def _status(problem: Problem, state: State, outcome: Outcome, ends: Array) -> Ar
 
 
 def _is_zero(problem: Problem, state: State) -> Array:
-    """Towards a singular zero, or one at the origin, gains go on until they underflow."""
+    """Towards a singular zero, or one at the origin, gains would never end."""
     misfit, eps = xp.max(xp.abs(problem.objective(state.outputs))), problem.eps
 
     def is_negligible() -> Array:

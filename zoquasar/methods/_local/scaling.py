@@ -7,9 +7,8 @@ section 7.1).
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.linalg import finite_or, safe_norm
 from zoquasar.methods._local.problem import Problem, Sample
@@ -66,7 +65,7 @@ class Scaling(NamedTuple):
         return cls(sizes, xp.minimum(magnitude, width), zeros, zeros > 0)
 
     def raised(self, space: Space, natural: Any) -> "Scaling":
-        """A start may be small by chance. Raise its size to `natural`, but at most 1."""
+        """A start may be small by chance. Raise its size to `natural`, at most 1."""
         most = xp.minimum(xp.fmin(natural, 1), _box_width(space))
         return self._replace(sizes=xp.maximum(self.sizes, most))
 

@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar._pytree import select
 from zoquasar._status import Status
 from zoquasar.methods._local import constants as c

@@ -10,9 +10,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from jax import Array
 
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar._pytree import select
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.differences import Stencil
@@ -50,8 +49,8 @@ def machine(problem: Problem) -> Machine:
         return built
 
     def standard(state: State) -> Any:
-        unit, limits = state.merit
-        return limits.standard(problem, 1 if unit is None else unit)
+        unit = state.merit.unit
+        return state.limits.standard(problem, 1 if unit is None else unit)
 
     return built._replace(standard=standard)
 
@@ -110,17 +109,17 @@ def _with_trial(problem: Problem, state: State, trial: Sample) -> State:
 
 
 def _batch(problem: Problem, state: State, stencil: Stencil | None = None) -> Request:
-    """Probes on one side of the stencil. A side takes several batches if they are small."""
+    """Probes on one side of the stencil, or a part of that side."""
     stencil = stencil_at(problem, state) if stencil is None else stencil
     p, size = problem.dimension, problem.batch_size
     per_side = -(-p // size)
-    is_second = state.count >= per_side
+    is_second = state.num_made >= per_side
     points = (
         xp.where(is_second, stencil.offsets[1], stencil.offsets[0])[:, None]
         * stencil.moves
     )
     if per_side > 1:
-        first = xp.minimum(state.count % per_side * size, p - size)
+        first = xp.minimum(state.num_made % per_side * size, p - size)
         points = xp.dynamic_slice(points, first, size)
     points = stencil.centre + points
 
@@ -132,16 +131,16 @@ def _batch(problem: Problem, state: State, stencil: Stencil | None = None) -> Re
                 xp.where(is_second, outputs, np.nan),
             )
         else:
-            probed = xp.where(state.count == 0, np.nan, state.probed)
+            probed = xp.where(state.num_made == 0, np.nan, state.probed)
             probed = xp.dynamic_update(probed, outputs, first + p * is_second, 0)
             sides = probed[:p], probed[p:]
         needs_both = state.is_central | xp.any(xp.isnan(sides[0]))
-        is_over = state.count + 1 >= xp.where(
+        is_over = state.num_made + 1 >= xp.where(
             needs_both, np.int32(2 * per_side), np.int32(per_side)
         )
         told = state._replace(
             probed=probed,
-            count=xp.where(is_over, 0, state.count + 1),
+            num_made=xp.where(is_over, 0, state.num_made + 1),
             # A forward probe is too near the iterate to be worth keeping.
             best=xp.cond(
                 state.is_central,
@@ -187,7 +186,7 @@ def _speculating(problem: Problem, state: State) -> State:
 def _speculative(problem: Problem, state: State) -> Request:
     """A trial and the probes round it. They are wasted if the trial is not taken."""
     trial = _point(problem, state)
-    x = trial.point(np.int32(0))
+    x = trial.point(xp.int32(0))
     hoped = state.with_progress(x=x).after_move(problem, x - state.progress.x)
     stencil = stencil_at(problem, hoped)
     probes = _batch(problem, hoped, stencil)

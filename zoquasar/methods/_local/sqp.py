@@ -8,12 +8,11 @@ lowers the violation alone. A constraint that never binds changes nothing.
 
 from typing import Any, NamedTuple
 
-from jax import Array
-
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar.constraints._feasibility import Limits, Standard
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.linalg import dot, finite_or, inverse_root, safe_norm
+from zoquasar.methods._local.noise import Noise
 from zoquasar.methods._local.problem import Problem
 
 
@@ -57,9 +56,6 @@ class Constraints(NamedTuple):
         """As `is_feasible`, with no tolerance."""
         return xp.all(_limits(problem).excess(values) == 0)
 
-    def is_engaged(self, problem: Problem, values: Array) -> Array:
-        return ~self.is_feasible(problem, values) | self.binds
-
     def violation(self, problem: Problem, values: Array) -> Array:
         """About how long a step it takes to satisfy the constraints."""
         misses = xp.maximum(_limits(problem).misses(values) - self.margins / 2, 0)
@@ -82,13 +78,15 @@ class Constraints(NamedTuple):
     def linearised(
         self,
         problem: Problem,
-        values: Array,
+        outputs: Array,
         jacobian: Array,
-        noise: Array,
+        measured: Noise,
         extents: Array,
-        is_random: Array,
     ) -> "Constraints":
         """Set the weights and tolerances. `extents` is |x| in units of the sizes."""
+        values, jacobian, noise = map(
+            problem.constraints, (outputs, jacobian, measured.level)
+        )
         # Weights that followed a vanishing slope would keep changing what is least bad.
         weights = xp.maximum(safe_norm(jacobian), self.weights / 2)
         least = problem.eps * _limits(problem).misses(values) + problem.tiny
@@ -101,10 +99,10 @@ class Constraints(NamedTuple):
             ),
             c.ROUNDINGS * rounding,
         )
-        # Noise that repeats need not be forgiven where there is room to keep clear of it.
+        # Noise that repeats is not forgiven where there is room to keep clear of it.
         lower, upper = _limits(problem)
         spread = c.DEVIATIONS * noise
-        spread = xp.where(is_random | (upper - lower < 2 * spread), spread, 0)
+        spread = xp.where(measured.is_random | (upper - lower < 2 * spread), spread, 0)
         return self._replace(
             weights=xp.maximum(weights, least),
             margins=2 * (rounding + noise),

@@ -8,10 +8,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-from jax import Array
-
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar._status import RUNNING
 from zoquasar.methods._local.problem import Problem
 from zoquasar.methods._local.solver import machine
@@ -39,7 +36,7 @@ def staged(first: Problem, second: Problem, num_rounds: int) -> Machine:
             best=early.best,
             noise=early.noise._replace(num_reversals=late.noise.num_reversals),
         )
-        return Staged(early.progress._replace(phase=np.int32(count)), (early, late))
+        return Staged(early.progress._replace(phase=xp.int32(count)), (early, late))
 
     def ask(which: int, phase: int, state: Staged) -> Request:
         before = inner(state, which)

@@ -3,9 +3,8 @@
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.bfgs import BFGS
 from zoquasar.methods._local.coordinate_scan import Scan
@@ -52,7 +51,7 @@ class State(NamedTuple):
     start_level: Array  # the value at the start, or the norm of its residuals
     best: Sample
     purpose: Array  # of the next point
-    count: Array  # of points made for that purpose, or of batches in this round
+    num_made: Array  # points for that purpose, or batches in this round
     draw: Array  # counts the rounds of differences, and seeds their random numbers
     probed: Array  # the outputs at this round's probes so far
     scaling: Scaling
@@ -73,7 +72,7 @@ class State(NamedTuple):
     scan: Scan
     termination: Termination
     mark: Array  # the best point's outputs when the present check of a stop began
-    report: Any  # what `remarks.py` needs of the last forward differences
+    gram: Any  # of the last forward Jacobian of residuals, for `remarks.py`
 
     @classmethod
     def at_start(cls, problem: Problem) -> "State":
@@ -90,17 +89,19 @@ class State(NamedTuple):
             from zoquasar.methods._local.sqp import Constraints
 
             limits = Constraints.at_start(problem)
-        subproblem = (square, step) if problem.has_corrections else (None, None)
+        plan = Plan(square, step, zero, zero, zero, no, no, no, no, no)
+        if not problem.has_corrections:
+            plan = plan._replace(root=None, gradient=None)
         model = (
             SecantGaussNewton(square) if problem.has_residuals else BFGS.of(step + 1)
         )
         return cls(
-            progress=Progress.at_start(space, POINT),
+            progress=Progress.at_start(space, int(POINT)),
             outputs=here.outputs,
             start_level=zero,
             best=here,
             purpose=VALUE,
-            count=np.int32(0),
+            num_made=np.int32(0),
             draw=np.int32(0),
             probed=jacobian if problem.batch_size == p else problem.zeros(2 * p, k),
             scaling=Scaling.at_start(problem),
@@ -111,17 +112,7 @@ class State(NamedTuple):
             is_blank=np.True_,
             merit=Merit(zero + 1 if problem.has_residuals else None, limits),
             thresholds=Thresholds(*[zero] * len(Thresholds._fields)),
-            plan=Plan(
-                *subproblem,
-                zero,
-                zero,
-                zero,
-                no,
-                no,
-                no,
-                no,
-                no if problem.has_residuals else None,
-            ),
+            plan=plan._replace(is_singular=no if problem.has_residuals else None),
             search=Search.begin(here, step, zero, zero),
             radius=problem.first_radius,
             last_step=step,
@@ -131,9 +122,7 @@ class State(NamedTuple):
             scan=Scan.begin(step),
             termination=Termination.at_start(problem),
             mark=here.outputs,
-            report=square
-            if problem.has_residuals and not problem.in_subspace
-            else None,
+            gram=square if problem.has_residuals and not problem.in_subspace else None,
         )
 
     @property
@@ -153,6 +142,18 @@ class State(NamedTuple):
     def is_central(self) -> Array:
         """Does this round take both sides of its differences?"""
         return (self.termination.stage != FORWARD) | self.noise.is_random
+
+    @property
+    def is_nearly_singular(self) -> Array:
+        """Is this a smooth fit whose Jacobian's errors hid some direction?"""
+        is_smooth = ~(self.termination.is_rough | self.noise.is_random)
+        return self.plan.is_singular & is_smooth
+
+    def is_engaged(self, problem: Problem) -> Array:
+        """Is any constraint violated, or did any bind the last step?"""
+        if not problem.has_constraints:
+            return np.False_
+        return ~self.merit.is_feasible(problem, self.outputs) | self.limits.binds
 
     def with_progress(self, **changes: Any) -> "State":
         return self._replace(progress=self.progress._replace(**changes))
@@ -185,7 +186,7 @@ class State(NamedTuple):
         return self.model.factor.T
 
     def extents(self) -> Array:
-        """The magnitude of the iterate along each coordinate, which sets its rounding."""
+        """The iterate's magnitude along each coordinate, which sets its rounding."""
         extents = xp.abs(self.progress.x) / self.sizes + c.LEAST_EXTENT
         if self.subspace is None:
             return extents

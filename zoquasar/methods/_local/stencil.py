@@ -1,11 +1,10 @@
 """Where the next probes go: along which directions, and at what intervals."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.core import forward_interval
 from zoquasar.methods._local.differences import Stencil, offsets_within, room_along
@@ -15,108 +14,107 @@ from zoquasar.methods._local.state import State
 from zoquasar.methods._local.termination import SCAN, WIDE
 
 
-def stencil_at(problem: Problem, state: State) -> Stencil:
-    x, stage, is_noisy = (
-        state.progress.x,
-        state.termination.stage,
-        state.noise.is_random,
-    )
-    errors, extents = state.rounding + state.noise.level, state.extents()
-    width = state.termination.interval
-    along = _axes if problem.has_residuals else _conjugate_directions
-    basis, last_step, floor, width = along(problem, state, errors, extents, width)
-    if (limits := state.merit.constraints) is not None:
-        relative = problem.constraints(errors) / limits.weights
-        worst = xp.max(xp.where(limits.multipliers != 0, relative, 0))
-        # The Lagrangian may have no curvature where the constraints themselves have some.
-        _, noise, *_, magnitude, scale = state.thresholds
-        most = xp.where(
-            (worst > 0) & ~is_noisy,
-            5 * xp.sqrt((noise + state.thresholds.rounding) / (scale - magnitude)),
-            np.inf,
-        )
-        floor = xp.maximum(xp.fmin(floor, most), xp.sqrt(worst))
+class _Directions(NamedTuple):
+    """Rows of length 1, or None for the axes, and three lengths along each."""
 
-    # Unequal first intervals break any symmetry, which could lead to a saddle.
-    first = problem.first_interval * np.linspace(
-        1, 0.5, problem.dimension, dtype=problem.dtype
+    basis: Array | None
+    last_step: Array  # the length that changes the model as much as that step did
+    floor: Array  # the best forward interval for the rounding and the noise
+    wide: Array
+
+
+def stencil_at(problem: Problem, state: State) -> Stencil:
+    x, stage, is_blank = state.progress.x, state.termination.stage, state.is_blank
+    extents = state.extents()
+    choose = _axes if problem.has_residuals else _conjugate_directions
+    basis, last_step, floor, wide = choose(problem, state, extents)
+    if problem.has_constraints:
+        floor = _floor_with_constraints(problem, state, floor)
+
+    forward = xp.where(
+        is_blank, problem.first_intervals, forward_interval(last_step, floor)
     )
-    forward = xp.where(state.is_blank, first, forward_interval(last_step, floor))
-    noisy = xp.where(state.is_blank, width, xp.minimum(c.NOISY_INTERVAL * floor, width))
-    intervals = xp.where(is_noisy, noisy, xp.where(stage == WIDE, width, forward))
-    intervals = xp.where(stage == SCAN, state.scan.intervals, intervals)
+    noisy = xp.where(is_blank, wide, xp.minimum(c.NOISY_INTERVAL * floor, wide))
+    intervals = xp.where(
+        stage == WIDE, wide, xp.where(stage == SCAN, state.scan.intervals, forward)
+    )
+    intervals = xp.where(state.noise.is_random, noisy, intervals)
     extents = extents if basis is None else dot(xp.abs(basis), extents)
     intervals = xp.maximum(intervals, 8 * problem.eps * extents)
 
-    identity = xp.identity(problem.dimension, problem.dtype)
-    moves, offsets = (
-        state.to_move(identity if basis is None else basis),
-        (intervals, -intervals),
-    )
-    if problem.has_bounds:
-        room = (
-            state.room(problem)
-            if basis is None
-            else room_along(moves, *problem.room(x))
-        )
-        offsets = offsets_within(intervals, *room)
+    rows = xp.identity(problem.dimension, problem.dtype) if basis is None else basis
+    moves, offsets = state.to_move(rows), (intervals, -intervals)
+    if problem.has_bounds and basis is None:
+        offsets = offsets_within(intervals, *state.room(problem))
+    elif problem.has_bounds:
+        offsets = offsets_within(intervals, *room_along(moves, *problem.room(x)))
     if problem.in_subspace:
         return Stencil(x, basis, moves, offsets)
     # Differences are divided by the moves that were made, after rounding.
     if basis is None:
-        made = [((x + side * state.sizes) - x) / state.sizes for side in offsets]
-        return Stencil(x, None, moves, (made[0], made[1]))
-    first_side = offsets[0][:, None]
-    moves = finite_or(((x + first_side * moves) - x) / first_side, moves)
+        first, second = (
+            ((x + side * state.sizes) - x) / state.sizes for side in offsets
+        )
+        return Stencil(x, None, moves, (first, second))
+    first = offsets[0][:, None]
+    moves = finite_or(((x + first * moves) - x) / first, moves)
     return Stencil(x, moves / state.sizes, moves, offsets)
 
 
-def _axes(
-    problem: Problem, state: State, errors: Array, extents: Array, width: Array
-) -> Any:
-    """For residuals: no basis, the last step and the floor along each axis, the width."""
+def _axes(problem: Problem, state: State, extents: Array) -> _Directions:
+    """For residuals, whose Jacobian is taken as it is."""
     jacobian = problem.objective(state.jacobian)
+    errors = safe_norm(problem.objective(state.rounding + state.noise.level))
     steepness = safe_norm(jacobian.T)
     last_step = finite_or(safe_norm(dot(state.last_step, jacobian)) / steepness, 1)
-    floor = xp.sqrt(safe_norm(problem.objective(errors)) / steepness)
-    floor = finite_or(
-        floor,
-        xp.where(state.noise.is_random, 1, problem.scalar(problem.first_interval)),
-    )
-    spread = problem.num_parameters**0.5 if problem.in_subspace else 1
+    unknown = xp.where(state.noise.is_random, 1, problem.scalar(problem.first_interval))
+    floor = finite_or(xp.sqrt(errors / steepness), unknown)
     # Only probes as long as the parameters themselves resolve a nearly singular fit.
-    termination = state.termination
-    is_long = state.plan.is_singular & ~(termination.is_rough | state.noise.is_random)
-    return (
-        None,
-        last_step,
-        floor,
-        width * xp.where(is_long, xp.maximum(extents, spread), spread),
-    )
+    spread = problem.num_parameters**0.5 if problem.in_subspace else 1
+    spreads = xp.where(state.is_nearly_singular, xp.maximum(extents, spread), spread)
+    return _Directions(None, last_step, floor, state.termination.interval * spreads)
 
 
 def _conjugate_directions(
-    problem: Problem, state: State, errors: Array, extents: Array, width: Array
-) -> Any:
-    """The same for a plain value. The rows of the basis have length 1."""
+    problem: Problem, state: State, extents: Array
+) -> _Directions:
+    """For a plain value."""
     model, stage, thresholds = state.model, state.termination.stage, state.thresholds
-    is_noisy, spread = state.noise.is_random, problem.num_parameters**0.5
-    # So far, lengths are in the model's own norm, in which the curvature is 1.
-    blur = problem.eps * safe_norm((model.factor * extents).ravel())
-    floor = 2 * xp.sqrt(thresholds.rounding + thresholds.noise) + 10 * blur
+    is_noisy, interval = state.noise.is_random, state.termination.interval
+    # These two lengths are in the model's own norm, in which the curvature is 1.
     last_step = safe_norm(dot(model.factor, state.last_step))
+    floor = 2 * xp.sqrt(thresholds.rounding + thresholds.noise)
+    floor += 10 * problem.eps * safe_norm((model.factor * extents).ravel())
     # Axes show each parameter's own scale. Otherwise wide probes move all parameters at
     # once, which lifts their effect further above the noise.
-    is_dense = (stage == WIDE) | is_noisy & ~state.is_blank
-    near, dense_width = None, xp.where(is_dense, spread * width, width)
+    is_dense, spread = (
+        (stage == WIDE) | is_noisy & ~state.is_blank,
+        problem.num_parameters**0.5,
+    )
+    near, wide = None, xp.where(is_dense, spread * interval, interval)
     if problem.has_bounds:
         lengths = safe_norm(model.root(None).T)
         reach = forward_interval(last_step * lengths, floor * lengths)
-        noisy = xp.minimum(c.NOISY_INTERVAL / spread * floor * lengths, width)
-        reach = xp.where(is_noisy, noisy, xp.where(stage == WIDE, width, reach))
+        noisy = xp.minimum(c.NOISY_INTERVAL / spread * floor * lengths, interval)
+        reach = xp.where(is_noisy, noisy, xp.where(stage == WIDE, interval, reach))
         near = xp.minimum(*state.room(problem)) < reach
-        dense_width = xp.where(near, xp.where(is_noisy, 2 * width, width), dense_width)
+        # Both probes of such a parameter lie to one side, so they need twice the room.
+        wide = xp.where(near, xp.where(is_noisy, 2 * interval, interval), wide)
     basis = model.basis(problem, near, is_dense, state.draw)
     basis = xp.where(stage == SCAN, xp.identity(len(basis), basis.dtype), basis)
     lengths = safe_norm(basis.T)
-    return basis / lengths[:, None], last_step * lengths, floor * lengths, dense_width
+    return _Directions(
+        basis / lengths[:, None], last_step * lengths, floor * lengths, wide
+    )
+
+
+def _floor_with_constraints(problem: Problem, state: State, floor: Array) -> Array:
+    """The constraints that bind have their own errors, and their own curvature."""
+    limits, thresholds = state.limits, state.thresholds
+    errors = problem.constraints(state.rounding + state.noise.level) / limits.weights
+    worst = xp.max(xp.where(limits.multipliers != 0, errors, 0))
+    # The Lagrangian may have next to none, so assume some from the fall so far.
+    fall = thresholds.scale - thresholds.magnitude
+    most = 5 * xp.sqrt((thresholds.noise + thresholds.rounding) / fall)
+    most = xp.where((worst > 0) & ~state.noise.is_random, most, np.inf)
+    return xp.maximum(xp.fmin(floor, most), xp.sqrt(worst))

@@ -7,9 +7,7 @@ coordinates u with s = W u, each problem seeks the allowed point nearest to -Wáµ
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jax import Array
-
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar._pytree import select
 from zoquasar.methods._local.linalg import dot, finite_or, norm, safe_norm
 

@@ -6,9 +6,7 @@ are drawn anew after every step (Cartis and Roberts, 2023).
 
 from typing import NamedTuple
 
-from jax import Array
-
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar.methods._local.linalg import finite_or, norm
 from zoquasar.methods._local.problem import Problem
 
@@ -30,7 +28,7 @@ class Subspace(NamedTuple):
         draw: Array,
         normal: Array | None,
     ) -> "Subspace":
-        """After a step, in sizes. `near` marks the entries that are close to a bound."""
+        """After a step, in sizes. `near` marks the entries close to a bound."""
         count, n = self.frame.shape
         kept, length = len(self.recent), norm(step)
         recent = xp.concatenate([(step / length)[None], self.recent])[:kept]

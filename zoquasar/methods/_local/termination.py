@@ -10,9 +10,8 @@ step by step, and forward differences must then stall once more.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from zoquasar._arrays import xp
+from zoquasar._arrays import Array, xp
 from zoquasar._status import Status
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.problem import Problem
@@ -56,10 +55,18 @@ class Termination(NamedTuple):
 
     @classmethod
     def at_start(cls, problem: Problem) -> "Termination":
-        zero, flags = problem.scalar(0), [np.False_] * 4
-        interval, doubts = zero + c.WIDE_INTERVAL, xp.zeros(problem.dimension, np.int32)
+        zero, no = problem.scalar(0), np.False_
         return cls(
-            FORWARD, zero, interval, *flags, doubts, _CONVERGED, zero, zero + np.inf
+            stage=FORWARD,
+            trouble=zero,
+            interval=zero + c.WIDE_INTERVAL,
+            **dict.fromkeys(
+                ("is_checking", "is_settled", "is_rough", "on_plateau"), no
+            ),
+            doubts=xp.zeros(problem.dimension, np.int32),
+            verdict=_CONVERGED,
+            num_restarts=zero,
+            ceiling=zero + np.inf,
         )
 
     def called_off(self, condition: Array) -> "Termination":
