@@ -75,6 +75,8 @@ def resume(run: Run, version: int, stored: Content) -> tuple[list[int], bool]:
             state = state._replace(progress=state.progress._replace(**kept))
         else:
             state = filled(fresh.state, fields, "state/")
+        if (standard := fresh.ledger.standard) is not None:  # new in version 3
+            fields = {"ledger/standard/multipliers": standard.multipliers, **fields}
         ledger = filled(fresh.ledger, fields, "ledger/")
 
     journal = {index: Evaluation(*found) for index, found in stored["journal"].items()}

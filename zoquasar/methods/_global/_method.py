@@ -27,7 +27,7 @@ class Global(Method):
 
     Args:
         batch_size: Points in an exploring batch, from 5 to 4096. By default 11 up to 5
-            parameters, and 19 for 20.
+            parameters, and 25 for 20.
         residuals: Use residuals, and `GaussNewton` in place of `Adaptive` as the local
             method. `least_squares` sets this; pass it to tell `AskTell` residuals.
         chunk_size: How many points are evaluated at once.
@@ -81,8 +81,8 @@ class Global(Method):
         from zoquasar.methods._global._search import machine  # few solves need it
 
         local = GaussNewton() if self.residuals else Adaptive()
-        batch_size = self.batch_size or 3 + 2 * int(
-            3 * math.log(max(len(space.start), 5))
-        )
+        # Chosen on BBOB's first instances. Small problems are given short budgets.
+        n = len(space.start)
+        batch_size = self.batch_size or (11 if n <= 5 else 9 + 2 * int(3 * math.log(n)))
         built = machine(Problem(space, local, batch_size))
         return built._replace(chunk_size=self.chunk_size, mesh=self.mesh)

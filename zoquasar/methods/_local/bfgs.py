@@ -127,7 +127,7 @@ class BFGS(NamedTuple):
         return BFGS(factor, self.trusted, np.False_, spread)
 
     def quadratic(self, problem: Problem, new: Evidence) -> Quadratic:
-        return Quadratic(self.root(new.is_held), np.False_, None, None)
+        return Quadratic(self.root(new.is_held), np.False_, None)
 
     def transported(self, overlap: Array, num_kept: int) -> "BFGS":
         """To a new subspace, whose first directions lie in the old one."""

@@ -48,6 +48,7 @@ OUTGROWN = 1e3  # a ratio of lengths that no longer passes for chance
 
 # Stopping.
 DEFAULT_TOL = 1e-12  # of a sum of squares
+CANCELLATION = 100.0  # terms over their sum, from which rounding may hide a direction
 STATIONARY = 10.0  # roundings
 POOR, MISLED = 0.1, 0.01  # shares to which the line search cut a step
 MAX_TROUBLE = 2.0
@@ -68,15 +69,15 @@ LEVEL_OVER_NOISE = 30.0  # standard deviations that overturn a stop
 REPEATS = 2  # of the iterate, at each step
 NOISY_INTERVAL = 2.7  # times the forward one, for a second difference of 30 deviations
 NOISY_INTERVAL_CAP = 0.5  # wider probes lose the shape of a periodic or bounded value
-CLEAR_OF_NOISE, MAX_SOUNDINGS = 10.0, 5  # deviations, and points to find them
+CLEAR_OF_NOISE = 10.0  # deviations
+LONGEST_SOUNDING = 256.0  # times that cap: how far to look for so clear a change
 SIGNIFICANT = 6.0  # the slopes' mean square, over their variance
 LEAST_SHRINKAGE = 0.2  # of a step whose slopes may all be noise
 AVERAGING = 2.0  # the gain falls as 2/k, which forgives a model that is somewhat off
 FORGIVENESS = 0.3  # reversals that a step which keeps its direction takes back
+DEVIATIONS = 4  # by which noise widens the tolerance of a constraint
 ENOUGH_AVERAGING = 30  # reversals, for a solve with no budget
 
-# The tolerance of a constraint, which docs/constraints.md states.
-ABSOLUTE_VIOLATION, RELATIVE_VIOLATION, ROUNDINGS, DEVIATIONS = 1e-6, 1e-7, 8, 4
 
 # The largest model of the full space: its parameters, and its Jacobian's entries.
 MAX_FULL, MAX_JACOBIAN, MAX_CONSTRAINED_JACOBIAN = 1000, 2**22, 2**25

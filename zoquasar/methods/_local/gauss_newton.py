@@ -50,12 +50,7 @@ class SecantGaussNewton(NamedTuple):
         least = xp.maximum(new.accuracy, problem.eps * singular[0]) ** 2 + problem.tiny
         squares = singular**2 + least
         damping, reach = _damping(squares, dot(axes, gradient) * new.gain, new.radius)
-        return Quadratic(
-            axes.T / xp.sqrt(squares + damping),
-            damping > 0,
-            singular[-1] < 30 * xp.sqrt(least),
-            reach,
-        )
+        return Quadratic(axes.T / xp.sqrt(squares + damping), damping > 0, reach)
 
     def _positive_root(self) -> Array:
         curvatures, axes = xp.eigh(self.second_order)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from zoquasar._arrays import Array, xp
-from zoquasar._pytree import select
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.differences import Stencil, differences
 from zoquasar.methods._local.linalg import dot, finite_or, norm, safe_norm
@@ -30,7 +29,7 @@ def linearised(
         lambda: (changes, xp.zeros_like(intervals)),
     )
     state, slopes, curvatures, dual = _differenced(problem, state, stencil, changes)
-    state, growth = _rescaled(problem, state)
+    state, growth = _rescaled(problem, state, intervals)
     if problem.eps < 1e-12:  # in float32, the digits cannot be told from the bits
         is_due = ~is_wide & ((state.draw < 2) | xp.any(state.noise.level > 0))
         level = xp.cond(
@@ -144,12 +143,19 @@ def _differenced(
     return state._replace(jacobian=jacobian, plan=plan), slopes, curvatures, dual
 
 
-def _rescaled(problem: Problem, state: State) -> tuple[State, Array]:
+def _rescaled(problem: Problem, state: State, intervals: Array) -> tuple[State, Array]:
     """The state in its new sizes, and how much they have grown."""
     if problem.in_subspace:
         return state, xp.ones_like(state.last_step)
-    # Across noise or jumps, a slope says nothing of a size.
-    scaling = select(state.is_central, state.scaling, _new_scaling(problem, state))
+    kept = state.scaling  # since across noise or jumps, a slope says nothing of a size
+    if problem.has_residuals:  # in the units of those long probes, the rows are alike
+        is_long = state.cancels & (intervals > 0)
+        kept = kept._replace(
+            sizes=xp.where(is_long, intervals * kept.sizes, kept.sizes)
+        )
+    scaling = xp.cond(
+        state.is_central, lambda: kept, lambda: _new_scaling(problem, state)
+    )
     growth = scaling.sizes / state.sizes
     return state._replace(
         scaling=scaling, jacobian=state.jacobian * growth[:, None]
@@ -239,8 +245,6 @@ def _held(
 def _radius(problem: Problem, state: State, is_engaged: Any) -> Array:
     """A step may go as far as wide probes have."""
     wide = xp.maximum(state.radius, state.plan.interval)
-    if problem.has_residuals:  # the answer to a nearly singular fit may lie anywhere
-        wide = xp.where(
-            state.is_nearly_singular & ~is_engaged, c.LARGEST_RADIUS**1.5, wide
-        )
+    if problem.has_residuals:  # where terms cancel, the answer may lie at any distance
+        wide = xp.where(state.cancels & ~is_engaged, c.LARGEST_RADIUS**1.5, wide)
     return xp.where(state.is_central, wide, state.radius)

@@ -70,13 +70,15 @@ def with_repeat(problem: Problem, state: State, sample: Sample) -> State:
         c.NOISY_INTERVAL_CAP * (problem.num_parameters / problem.dimension) ** 0.5
     )
     step = xp.where(is_random, outwards, state.search.step)
+    nearest = problem.scalar(1 / 16 if problem.has_residuals else 1)
+    length = xp.where(is_random, nearest, 1)
     interval = xp.where(is_new, c.NOISY_INTERVAL_CAP, termination.interval)
     state = state.moved_to(problem, Sample(sample.x, mean))._replace(
         noise=noise,
         scaling=scaling,
         num_made=xp.where(is_over, 0, count),
         purpose=xp.where(takes_ray, RAY, REPEAT),
-        search=state.search._replace(step=step, length=problem.scalar(1)),
+        search=state.search._replace(step=step, length=length),
         is_blank=state.is_blank | is_new,
         termination=termination._replace(interval=interval),
     )
@@ -122,15 +124,17 @@ def _sounding(problem: Problem, state: State, sample: Sample) -> State:
     A bounded value may never do so. Wider probes would then only lose its shape.
     """
     length, count = state.search.length, state.num_made + 1
-    change = xp.abs(state.merit.reduction(problem, state.outputs, sample.outputs))
-    clearness = change / (c.CLEAR_OF_NOISE * _error(problem, state, state.noise.level))
-    is_over = (clearness > 1) | (count >= c.MAX_SOUNDINGS)
-    widening = xp.where(clearness > 1, xp.maximum(length / xp.sqrt(clearness), 1), 1)
-    interval = state.termination.interval * widening
+    change = safe_norm(problem.objective(sample.outputs - state.outputs))
+    noise = safe_norm(problem.objective(state.noise.level))
+    clearness = change / (c.CLEAR_OF_NOISE * noise)
+    is_clear, cap = clearness > 1, state.termination.interval
+    is_over = is_clear | (length >= c.LONGEST_SOUNDING)
+    found = xp.where(is_clear, cap * length / xp.sqrt(clearness), cap)
     return state._replace(
         num_made=xp.where(is_over, 0, count),
         search=state.search._replace(length=4 * length),
-        termination=state.termination._replace(interval=interval),
+        scan=state.scan._replace(intervals=xp.full_like(state.last_step, found)),
+        termination=state.termination._replace(interval=xp.maximum(cap, found)),
     ).with_progress(phase=xp.where(is_over, BATCH, POINT))
 
 

@@ -49,5 +49,4 @@ class Evidence(NamedTuple):
 class Quadratic(NamedTuple):
     root: Array  # W, with W Wᵀ the inverse of the Hessian
     is_damped: Array  # to keep the step within the trust region
-    is_singular: Any  # within the error of the Jacobian
     reach: Any  # the length of the step, if the model has a trust region of its own

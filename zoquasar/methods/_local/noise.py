@@ -17,7 +17,8 @@ from zoquasar.methods._local.problem import Problem
 
 class Noise(NamedTuple):
     level: Array  # each output's standard deviation, beyond its rounding
-    num_repeats: Array  # since they first differed; zero while the noise is not random
+    is_random: Array
+    num_repeats: Array  # since they first differed
     num_reversals: Array  # of steps that the noise could explain
     significance: Array  # the mean square of the last slopes, in units of their noise
     measured_at: Array  # the interval of the differences when the ray was last taken
@@ -26,19 +27,10 @@ class Noise(NamedTuple):
 
     @classmethod
     def none(cls, problem: Problem) -> "Noise":
-        k, zero = problem.num_outputs, problem.scalar(0)
+        k, zero, far = problem.num_outputs, problem.scalar(0), problem.scalar(np.inf)
         return cls(
-            problem.zeros(k),
-            zero,
-            zero,
-            zero + np.inf,
-            zero + np.inf,
-            problem.zeros(4, k),
+            problem.zeros(k), np.False_, zero, zero, far, far, problem.zeros(4, k)
         )
-
-    @property
-    def is_random(self) -> Array:
-        return self.num_repeats > 0
 
     @property
     def gain(self) -> Array:
@@ -67,7 +59,8 @@ class Noise(NamedTuple):
         """Take another sample of a point that has this `mean` of `count` samples."""
         gaps = xp.abs(finite_or(gaps)) * xp.sqrt(count / (count + 1))
         gaps = xp.where(gaps > 100 * problem.eps * xp.abs(mean), gaps, 0)
-        num_repeats = self.num_repeats + (self.is_random | xp.any(gaps > 0))
+        is_random = self.is_random | xp.any(gaps > 0)
+        num_repeats = self.num_repeats + is_random
         # Forgetting faster after a tiny gap follows noise that falls with the value.
         share = xp.maximum(
             xp.where((30 * gaps < self.level) & (gaps > 0), 0.5, 0.1 + 0 * gaps),
@@ -75,7 +68,9 @@ class Noise(NamedTuple):
         )
         level = self.level + share * (1.25 * gaps - self.level)  # E|z| = 1/1.25
         return self._replace(
-            level=xp.where(num_repeats > 0, level, self.level), num_repeats=num_repeats
+            level=xp.where(is_random, level, self.level),
+            is_random=is_random,
+            num_repeats=num_repeats,
         )
 
     def along_ray(self, centre: Array, outputs: Array, count: Array) -> "Noise":

@@ -105,9 +105,10 @@ def _outcome(problem: Problem, state: State, step: Array) -> Outcome:
         is_plain = xp.cond(
             is_settled, lambda: _all_have_effect(problem, state), lambda: is_settled
         )
-        is_doubtful |= xp.cond(
-            is_central, lambda: _is_unresolved(problem, state), lambda: is_central
-        )
+        # A direction that even the longest probes cannot resolve may not be null.
+        collinearity = xp.max(norm(plan.root) * norm(state.images(problem)))
+        is_hidden = state.cancellation > c.CANCELLATION**2.5
+        is_doubtful |= is_central & is_hidden & (collinearity * problem.eps > 0.01)
     is_hindered = search.num_failed >= 2
     return Outcome(
         gained=gained | _is_cramped(state),
@@ -131,13 +132,6 @@ def _all_have_effect(problem: Problem, state: State) -> Array:
     misfit = xp.sqrt(state.thresholds.magnitude)
     responds = has_effect(safe_norm(state.images(problem).T), state.extents(), misfit)
     return xp.all(responds & ~restart.has_run_off(problem, state))
-
-
-def _is_unresolved(problem: Problem, state: State) -> Array:
-    """Where large terms cancel, rounding may be why a direction looks null."""
-    rounding = xp.max(problem.objective(state.rounding))
-    cancels = rounding > c.OUTGROWN * problem.eps * state.start_level
-    return state.is_nearly_singular & cancels
 
 
 def _is_cramped(state: State) -> Any:
@@ -246,7 +240,16 @@ def _with_check(problem: Problem, state: State) -> State:
     is_known = (guess > 0) & ~state.plan.was_blank
     intervals = xp.where(is_known, xp.minimum(guess, 0.01), c.FLOOR)
     scan = state.scan._replace(intervals=intervals, num_rounds=np.int32(0))
-    return state._replace(scan=scan, mark=state.best.outputs)
+    state = state._replace(scan=scan, mark=state.best.outputs)
+    if not problem.has_residuals:
+        return state
+    jacobian, x = (
+        problem.objective(state.jacobian),
+        state.to_coefficients(state.progress.x),
+    )
+    total = xp.abs(dot(x, jacobian)) + xp.abs(problem.objective(state.outputs))
+    terms = dot(xp.abs(x), xp.abs(jacobian))
+    return state._replace(cancellation=xp.max(terms) / (xp.max(total) + problem.tiny))
 
 
 def _status(problem: Problem, state: State, outcome: Outcome, ends: Array) -> Array:
@@ -273,11 +276,17 @@ def _is_zero(problem: Problem, state: State) -> Array:
 
     def is_negligible() -> Array:
         is_rounding = misfit * eps**0.5 <= xp.max(problem.objective(state.rounding))
+        x, start = xp.abs(state.progress.x), xp.abs(problem.space.start)
+        move = xp.abs(state.to_move(state.search.step))
+        is_still = xp.all(move <= eps**0.5 * xp.maximum(x, start + (start == 0)))
+        # One step may remove all but the rounding, and leave that to the next.
         is_slow = state.search.best_reduction < (1 - 1e-6) * state.thresholds.magnitude
-        is_origin = xp.all(
-            xp.abs(state.progress.x) <= eps**2 * xp.abs(problem.space.start)
+        is_steady = (
+            is_still
+            & is_slow
+            & (state.search.best_reduction > state.thresholds.magnitude / 2)
         )
-        return (misfit == 0) | is_rounding & is_slow | is_origin
+        return (misfit == 0) | is_rounding & is_steady | xp.all(x <= eps**2 * start)
 
     is_tiny = misfit <= eps * state.start_level
     return xp.cond(is_tiny, is_negligible, lambda: is_tiny)

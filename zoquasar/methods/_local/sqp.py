@@ -8,8 +8,10 @@ lowers the violation alone. A constraint that never binds changes nothing.
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from zoquasar._arrays import Array, xp
-from zoquasar.constraints._feasibility import Limits, Standard
+from zoquasar.constraints._feasibility import Limits, Standard, tolerances
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.linalg import dot, finite_or, inverse_root, safe_norm
 from zoquasar.methods._local.noise import Noise
@@ -33,12 +35,10 @@ class Constraints(NamedTuple):
 
     @classmethod
     def at_start(cls, problem: Problem) -> "Constraints":
-        limits = finite_or(xp.abs(xp.stack(_limits(problem))), problem.huge)
-        tolerances = c.ROUNDINGS * problem.eps * xp.min(limits, 0)
-        zeros, no = xp.zeros_like(tolerances), xp.asarray(False)
-        return cls(
-            zeros + problem.tiny, zeros, tolerances, zeros, zeros[0], no, no, zeros
-        )
+        nearer = xp.min(finite_or(xp.abs(xp.stack(_limits(problem))), problem.huge), 0)
+        zeros, no = xp.zeros_like(nearer), np.False_
+        least = tolerances(zeros, nearer, problem.eps)
+        return cls(zeros + problem.tiny, zeros, least, zeros, zeros[0], no, no, zeros)
 
     @property
     def binds(self) -> Array:
@@ -92,12 +92,8 @@ class Constraints(NamedTuple):
         least = problem.eps * _limits(problem).misses(values) + problem.tiny
         terms = dot(extents, xp.abs(jacobian))
         rounding = problem.eps * (xp.abs(values) + terms)
-        tolerances = xp.maximum(
-            xp.minimum(
-                c.ABSOLUTE_VIOLATION,
-                c.RELATIVE_VIOLATION * (terms + safe_norm(jacobian)),
-            ),
-            c.ROUNDINGS * rounding,
+        plain = tolerances(
+            terms + safe_norm(jacobian), xp.abs(values) + terms, problem.eps
         )
         # Noise that repeats is not forgiven where there is room to keep clear of it.
         lower, upper = _limits(problem)
@@ -106,8 +102,8 @@ class Constraints(NamedTuple):
         return self._replace(
             weights=xp.maximum(weights, least),
             margins=2 * (rounding + noise),
-            tolerances=finite_or(tolerances + spread),
-            is_restoring=xp.asarray(False),
+            tolerances=finite_or(plain + spread),
+            is_restoring=np.False_,
         )
 
     def with_multipliers(self, multipliers: Array, steepness: Array) -> "Constraints":

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 
 from zoquasar._arrays import Array, xp
@@ -42,7 +43,6 @@ class Plan(NamedTuple):
     was_blank: Array
     is_flat: Array  # the probes returned the iterate's outputs
     is_complete: Array  # every direction had a probe that worked
-    is_singular: Any
 
 
 class State(NamedTuple):
@@ -67,6 +67,7 @@ class State(NamedTuple):
     radius: Array
     last_step: Array
     was_slow: Any  # that step removed little of the sum of squares
+    cancellation: Any  # at the last stall: the residuals' terms, over their sum
     has_new_key: Any
     noise: Noise
     scan: Scan
@@ -89,13 +90,13 @@ class State(NamedTuple):
             from zoquasar.methods._local.sqp import Constraints
 
             limits = Constraints.at_start(problem)
-        plan = Plan(square, step, zero, zero, zero, no, no, no, no, no)
+        plan = Plan(square, step, zero, zero, zero, no, no, no, no)
         if not problem.has_corrections:
             plan = plan._replace(root=None, gradient=None)
         model = (
             SecantGaussNewton(square) if problem.has_residuals else BFGS.of(step + 1)
         )
-        return cls(
+        state = cls(
             progress=Progress.at_start(space, int(POINT)),
             outputs=here.outputs,
             start_level=zero,
@@ -112,11 +113,12 @@ class State(NamedTuple):
             is_blank=np.True_,
             merit=Merit(zero + 1 if problem.has_residuals else None, limits),
             thresholds=Thresholds(*[zero] * len(Thresholds._fields)),
-            plan=plan._replace(is_singular=no if problem.has_residuals else None),
+            plan=plan,
             search=Search.begin(here, step, zero, zero),
             radius=problem.first_radius,
             last_step=step,
             was_slow=no if problem.has_residuals else None,
+            cancellation=zero if problem.has_residuals else None,
             has_new_key=np.True_ if space.keyed else None,
             noise=Noise.none(problem),
             scan=Scan.begin(step),
@@ -124,6 +126,8 @@ class State(NamedTuple):
             mark=here.outputs,
             gram=square if problem.has_residuals and not problem.in_subspace else None,
         )
+        # Under a trace, NumPy's scalars would warn where JAX's are silent.
+        return state if xp.is_numpy else jax.tree.map(xp.asarray, state)
 
     @property
     def here(self) -> Sample:
@@ -144,10 +148,13 @@ class State(NamedTuple):
         return (self.termination.stage != FORWARD) | self.noise.is_random
 
     @property
-    def is_nearly_singular(self) -> Array:
-        """Is this a smooth fit whose Jacobian's errors hid some direction?"""
-        is_smooth = ~(self.termination.is_rough | self.noise.is_random)
-        return self.plan.is_singular & is_smooth
+    def cancels(self) -> Array:
+        """Are the residuals small differences of large terms, as a polynomial's may be?
+
+        Rounding can then hide a whole direction from forward differences.
+        """
+        is_exact = ~(self.termination.on_plateau | self.noise.is_random)
+        return (self.cancellation > c.CANCELLATION) & is_exact
 
     def is_engaged(self, problem: Problem) -> Array:
         """Is any constraint violated, or did any bind the last step?"""

@@ -34,7 +34,11 @@ def stencil_at(problem: Problem, state: State) -> Stencil:
     forward = xp.where(
         is_blank, problem.first_intervals, forward_interval(last_step, floor)
     )
-    noisy = xp.where(is_blank, wide, xp.minimum(c.NOISY_INTERVAL * floor, wide))
+    # Residuals need only change clearly. A value must show its curvature as well.
+    clear = xp.maximum(1, c.CLEAR_OF_NOISE * floor)
+    noisy = floor * (clear if problem.has_residuals else c.NOISY_INTERVAL)
+    sounded = state.scan.intervals if problem.has_residuals else wide
+    noisy = xp.minimum(xp.where(is_blank, sounded, noisy), wide)
     intervals = xp.where(
         stage == WIDE, wide, xp.where(stage == SCAN, state.scan.intervals, forward)
     )
@@ -69,9 +73,12 @@ def _axes(problem: Problem, state: State, extents: Array) -> _Directions:
     last_step = finite_or(safe_norm(dot(state.last_step, jacobian)) / steepness, 1)
     unknown = xp.where(state.noise.is_random, 1, problem.scalar(problem.first_interval))
     floor = finite_or(xp.sqrt(errors / steepness), unknown)
-    # Only probes as long as the parameters themselves resolve a nearly singular fit.
+    # Where terms cancel, probes must change the residuals as much as the terms do.
     spread = problem.num_parameters**0.5 if problem.in_subspace else 1
-    spreads = xp.where(state.is_nearly_singular, xp.maximum(extents, spread), spread)
+    longest = xp.maximum(
+        finite_or(xp.max(state.rounding) / steepness) / problem.eps, spread
+    )
+    spreads = xp.where(state.cancels, longest, spread)
     return _Directions(None, last_step, floor, state.termination.interval * spreads)
 
 

@@ -70,7 +70,6 @@ def proposed(problem: Problem, state: State, new: Evidence) -> State:
         reach=finite_or(reach),
         curvature=finite_or(curvature),
         is_damped=is_damped,
-        is_singular=quadratic.is_singular,
         is_complete=state.plan.is_complete & is_sound,
     )
     if problem.has_corrections:
