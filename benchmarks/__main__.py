@@ -9,12 +9,14 @@ from pathlib import Path
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 BENCHMARKS = (
     "startup",
+    "compiling",
     "networks",
     "training",
     "auto_step",
     "control",
     "cutest",
     "statuses",
+    "noise",
     "bbob",
     "global_search",
     "global_speed",

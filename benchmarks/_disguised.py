@@ -112,3 +112,10 @@ class Disguised:
             options={"initial_simplex": [z, *(z + np.diag(inwards))], "fatol": 1e-9},
         ).fun
         return lowest < 0.999 * self.plain_value(z) - 1e-8
+
+    def is_at_wall(self, x: Vector) -> bool:
+        if self.wall is None:
+            return False
+        normal, level, _ = self.wall
+        gap = level - normal @ ((x - self.origin) / self.units)
+        return bool(gap < 1e-3 * np.linalg.norm(normal))

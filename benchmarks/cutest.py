@@ -1,4 +1,4 @@
-"""`Adaptive` against BOBYQA, COBYQA, Nelder-Mead and CMA-ES, on CUTEst problems."""
+"""`Adaptive` against BFGS, BOBYQA, COBYQA, Nelder-Mead and CMA-ES, on CUTEst."""
 
 import argparse
 import contextlib
@@ -50,13 +50,22 @@ def _bobyqa(function: Function, problem: Problem, budget: int) -> Vector:
 def _scipy(method: str, **options: float) -> Callable[..., Vector]:
     def solve(function: Function, problem: Problem, budget: int) -> Vector:
         bounds = problem.bounds and scipy.optimize.Bounds(*problem.bounds)
-        keywords = {"bounds": bounds, "options": {"maxfev": budget, **options}}
+        limit = {"BFGS": "maxiter", "L-BFGS-B": "maxfun"}.get(method, "maxfev")
+        keywords = {"bounds": bounds, "options": {limit: budget, **options}}
         result = scipy.optimize.minimize(
             function, problem.start, method=method, **keywords
         )
         return result.x
 
     return solve
+
+
+_lbfgsb = _scipy("L-BFGS-B", ftol=0, gtol=1e-12, maxcor=20)
+
+
+def _bfgs(function: Function, problem: Problem, budget: int) -> Vector:
+    solve = _scipy("BFGS", gtol=1e-12) if problem.bounds is None else _lbfgsb
+    return solve(function, problem, budget)
 
 
 def _cma(function: Function, problem: Problem, budget: int) -> Vector:
@@ -72,6 +81,8 @@ def _cma(function: Function, problem: Problem, budget: int) -> Vector:
 
 SOLVERS = {
     "`Adaptive`": _ours,
+    "SciPy BFGS": _bfgs,
+    "SciPy L-BFGS-B": _lbfgsb,
     "NLopt BOBYQA": _bobyqa,
     "SciPy COBYQA": _scipy("COBYQA", final_tr_radius=1e-10),
     "SciPy Nelder-Mead": _scipy("Nelder-Mead", xatol=1e-10, fatol=0, adaptive=True),
@@ -160,6 +171,8 @@ Problems of 2 to 12 parameters (Gratton and Toint's S2MPJ) solved in {SHORT}(n +
 that any solver found. `Adaptive` was tuned on the other half of the set. *Noise* is the
 share of answers within 0.1 of the gap under 1% multiplicative noise. *Stopping* is the
 median of all evaluations over those that reached 1e-6. Peers have tight tolerances.
+BFGS and L-BFGS-B use SciPy's forward differences. BFGS takes no bounds, so in its row
+L-BFGS-B stands in where there are some.
 
 {summary(*parts)}""")
 

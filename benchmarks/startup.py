@@ -1,9 +1,11 @@
 """What a first solve costs, imports included, beside SciPy and cma."""
 
+import itertools
 import json
 import statistics
 import subprocess
 import sys
+import time
 
 from benchmarks._timing import table
 
@@ -12,10 +14,7 @@ REPEATS = 5
 # Each run is a new process. Nothing is kept on disk, so a first run is like any other.
 SCRIPT = """
 import json, time
-began = time.perf_counter()
-import jax
-unit = time.perf_counter() - began
-import jax.numpy as jnp, numpy as np
+import numpy as np
 t = np.linspace(0, 4, 50)
 y = 3 * np.exp(-0.7 * t) + 0.5 + 0.01 * np.sin(40 * t)
 x0, p0 = np.zeros(5), np.ones(3)
@@ -26,47 +25,47 @@ def rosenbrock(a):
 def decay(a, exp):
     return lambda p: a * (p[0] * exp(-p[1] * t) + p[2] - y)
 
-seconds = []
+ends = []
 for a in (100.0, 90.0, 90.0):  # the first solve, an edited objective, the same again
-    began = time.perf_counter()
     {solve}
-    seconds.append(time.perf_counter() - began)
-print(json.dumps([unit, *seconds]))
+    ends.append(time.time())
+print(json.dumps(ends))
 """
 OURS, SCIPY = "import zoquasar as zq; assert zq.", "import scipy.optimize as so; so."
 SOLVES = {
+    "`import jax` alone": "import jax",
     "`minimize`, `jit=False`": OURS + "minimize(rosenbrock(a), x0, jit=False).success",
     "`minimize`": OURS + "minimize(rosenbrock(a), x0).success",
     "SciPy BFGS": SCIPY + "minimize(rosenbrock(a), x0)",
     "`cma`": "import cma; cma.fmin2(rosenbrock(a), x0, 0.5, "
     "{'verbose': -9, 'seed': 1, 'verb_log': 0})",
-    "`least_squares`": OURS + "least_squares(decay(a, jnp.exp), p0).success",
+    "`least_squares`": "import jax.numpy as jnp; "
+    + OURS
+    + "least_squares(decay(a, jnp.exp), p0).success",
     "SciPy `least_squares`": SCIPY + "least_squares(decay(a, np.exp), p0)",
 }
 
 
 def measure(solve: str) -> list[float]:
     command = [sys.executable, "-c", SCRIPT.format(solve=solve)]
+    began = time.time()
     finished = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True)
-    return json.loads(finished.stdout.splitlines()[-1])
+    ends = json.loads(finished.stdout.splitlines()[-1])
+    return [end - start for start, end in itertools.pairwise([began, *ends])]
 
 
 def run() -> str:
     rounds = [{name: measure(SOLVES[name]) for name in SOLVES} for _ in range(REPEATS)]
     rows = [
         [name]
-        + [
-            f"{statistics.median(r[name][i] / r[name][0] for r in rounds):.2f}"
-            for i in (1, 2, 3)
-        ]
+        + [f"{statistics.median(r[name][i] for r in rounds):.3f}" for i in range(3)]
         for name in SOLVES
     ]
-    unit = statistics.median(times[0] for r in rounds for times in r.values())
     return (
         "## The first solve\n\n"
         "Rosenbrock's function of five parameters, and a fit of three, with default "
-        "settings. The unit is the time of `import jax` in the same process, "
-        f"{unit:.2f} s. The first solve includes importing the solver. Median of "
+        "settings, in seconds. The first solve is timed from the launch of Python, so "
+        "it includes every import that the solver needs, `import jax` too. Median of "
         f"{REPEATS} processes; nothing is cached on disk.\n\n"
         + table(["solver", "first", "an edited objective", "the same again"], rows)
     )

@@ -20,6 +20,7 @@ import zoquasar as zq
 from benchmarks._timing import table
 
 SLEEP = 0.05  # seconds for each call of the speed-up's objective
+WORKERS, TARGET = 16, 1e-6  # for speculation, with one parameter fewer than workers
 SIZE, BUDGET, KILLS, TIMEOUT = 20, 5000, 5, 0.2
 
 
@@ -28,8 +29,10 @@ def valley(x: np.ndarray) -> np.ndarray:
     return np.concatenate([10 * (x[1:] - x[:-1] ** 2), 1 - x[:-1]])
 
 
-def speed_up(solver: Callable[..., Any], value_of: Callable[..., Any]) -> float:
-    """The time that the calls took, over the time from the first to the last."""
+def timed_calls(
+    solver: Callable[..., Any], value_of: Callable[..., Any], size: int, **options: Any
+) -> np.ndarray:
+    """When each call of a sleeping objective began and ended, in two rows."""
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "calls")
 
@@ -40,9 +43,43 @@ def speed_up(solver: Callable[..., Any], value_of: Callable[..., Any]) -> float:
                 print(started, time.time(), file=file)
             return value_of(x)
 
-        solver(slow, np.zeros(16), jit=False, workers=8, max_evals=600)
-        starts, ends = np.loadtxt(log)[17:].T  # by then every worker is up
-        return (ends - starts).sum() / (ends.max() - starts.min())
+        solver(slow, np.zeros(size), jit=False, **options)
+        return np.loadtxt(log).T
+
+
+def speed_up(solver: Callable[..., Any], value_of: Callable[..., Any]) -> float:
+    """The time that the calls took, over the time from the first to the last."""
+    calls = timed_calls(solver, value_of, 16, workers=8, max_evals=600)
+    starts, ends = calls[:, 17:]  # by then every worker is up
+    return (ends - starts).sum() / (ends.max() - starts.min())
+
+
+def rounds_to_target(method: Any, value_of: Callable[..., Any]) -> list[int]:
+    """The number of evaluations in each round."""
+    run, sizes = zq.AskTell(np.zeros(WORKERS - 1), method, target=TARGET), []
+    while not run.done:
+        sizes.append(len(points := run.ask()))
+        run.tell([value_of(x) for x in points])
+    assert run.result.value <= TARGET
+    return sizes
+
+
+def speculation(
+    name: str, solver: Callable[..., Any], value_of: Callable[..., Any]
+) -> list[list[object]]:
+    kind = zq.methods.Adaptive if solver is zq.minimize else zq.methods.GaussNewton
+    serial, rows = sum(rounds_to_target(kind(), value_of)), []
+    for speculate in (False, True):
+        method = kind(speculate=speculate)
+        sizes = rounds_to_target(method, value_of)
+        options = {"method": method, "workers": WORKERS, "target": TARGET}
+        calls = timed_calls(solver, value_of, WORKERS - 1, **options)
+        half = len(sizes) // 2  # the first rounds wait for the workers to start
+        starts, ends = calls[:, sum(sizes[:half]) :]
+        seconds = (ends.max() - starts.min()) * len(sizes) / (len(sizes) - half)
+        gain = serial * np.mean(ends - starts) / seconds
+        rows.append([name, f"`{speculate}`", sum(sizes), len(sizes), f"{gain:.1f}"])
+    return rows
 
 
 def name_of(x: np.ndarray) -> str:
@@ -155,11 +192,20 @@ def main() -> None:
         name: statistics.median(speed_up(*how) for _ in range(3))
         for name, how in cases.items()
     }
+    rows = [row for name, how in cases.items() for row in speculation(name, *how)]
     print(f"""## Workers
 
 With `workers=8`, 16 parameters and an objective that sleeps for {SLEEP * 1e3:.0f} ms, \
 {" and ".join(f"{name} runs {gain:.1f} times" for name, gain in gains.items())}
 as fast as in one process, once the workers have started (median of 3).
+
+The table follows Rosenbrock's function of {WORKERS - 1} parameters down to 1e-6, with \
+{WORKERS} workers and
+the same sleep. The speed-up is over the time that the default method's calls take one
+after another. The time of a round is that of the solve's second half, which leaves
+out starting the workers.
+
+{table(["", "`speculate`", "evaluations", "rounds", "speed-up"], rows)}
 
 A soak test: Rosenbrock's function of {SIZE} parameters through 4 workers. Of the \
 calls, 2% hang,
