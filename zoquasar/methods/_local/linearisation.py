@@ -69,8 +69,10 @@ def linearised(
 
     is_engaged = state.is_engaged(problem)
     errors = safe_norm(merit.scaled(problem, state.rounding + noise.level))
-    second = None
-    if not problem.has_residuals:
+    second = needs_curvature = None
+    if problem.has_residuals:  # an old secant would swamp what long probes resolve
+        needs_curvature = state.was_slow & ~(is_wide & state.cancels) | is_engaged
+    else:
         along = dot(curvatures, coefficients), intervals, thresholds.noise, walls
         second = SecondDifferences(stencil.basis, dual, *along)
     evidence = Evidence(
@@ -82,7 +84,7 @@ def linearised(
         step=step,
         change=change,
         has_secant=has_secant,
-        needs_curvature=state.was_slow | is_engaged if problem.has_residuals else None,
+        needs_curvature=needs_curvature,
         is_wide=is_wide,
         second=second,
         is_held=_held(problem, state, gradient, walls, is_engaged),

@@ -55,7 +55,7 @@ def has_run_off(problem: Problem, state: State) -> Array:
 def is_in_endless_valley(problem: Problem, state: State) -> Array:
     """For a fit: those among them that can go further still, at next to no cost."""
     weakness = safe_norm(state.plan.root.T) * xp.sqrt(state.thresholds.magnitude)
-    return has_run_off(problem, state) & (weakness > c.OUTGROWN)
+    return has_run_off(problem, state) & (weakness > c.OUTGROWN) & ~state.cancels
 
 
 def from_the_start(problem: Problem, state: State, ends: Array) -> tuple[State, Array]:

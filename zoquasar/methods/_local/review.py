@@ -105,10 +105,10 @@ def _outcome(problem: Problem, state: State, step: Array) -> Outcome:
         is_plain = xp.cond(
             is_settled, lambda: _all_have_effect(problem, state), lambda: is_settled
         )
-        # A direction that even the longest probes cannot resolve may not be null.
-        collinearity = xp.max(norm(plan.root) * norm(state.images(problem)))
-        is_hidden = state.cancellation > c.CANCELLATION**2.5
-        is_doubtful |= is_central & is_hidden & (collinearity * problem.eps > 0.01)
+        is_long = is_central & state.cancels
+        is_doubtful |= xp.cond(
+            is_long, lambda: _is_unresolved(problem, state), lambda: is_long
+        )
     is_hindered = search.num_failed >= 2
     return Outcome(
         gained=gained | _is_cramped(state),
@@ -132,6 +132,23 @@ def _all_have_effect(problem: Problem, state: State) -> Array:
     misfit = xp.sqrt(state.thresholds.magnitude)
     responds = has_effect(safe_norm(state.images(problem).T), state.extents(), misfit)
     return xp.all(responds & ~restart.has_run_off(problem, state))
+
+
+def _cancellation(problem: Problem, state: State) -> Array:
+    """The residuals' largest terms, over their largest sum."""
+    jacobian, x = (
+        problem.objective(state.jacobian),
+        state.to_coefficients(state.progress.x),
+    )
+    total = xp.abs(dot(x, jacobian)) + xp.abs(problem.objective(state.outputs))
+    return xp.max(dot(xp.abs(x), xp.abs(jacobian))) / xp.max(total)
+
+
+def _is_unresolved(problem: Problem, state: State) -> Array:
+    """Where terms cancel badly, a direction that no probe resolves may not be null."""
+    collinearity = xp.max(norm(state.plan.root) * norm(state.images(problem)))
+    is_severe = _cancellation(problem, state) > problem.eps**-0.3
+    return is_severe & (collinearity > 1e-3 / problem.eps)
 
 
 def _is_cramped(state: State) -> Any:
@@ -243,13 +260,7 @@ def _with_check(problem: Problem, state: State) -> State:
     state = state._replace(scan=scan, mark=state.best.outputs)
     if not problem.has_residuals:
         return state
-    jacobian, x = (
-        problem.objective(state.jacobian),
-        state.to_coefficients(state.progress.x),
-    )
-    total = xp.abs(dot(x, jacobian)) + xp.abs(problem.objective(state.outputs))
-    terms = dot(xp.abs(x), xp.abs(jacobian))
-    return state._replace(cancellation=xp.max(terms) / (xp.max(total) + problem.tiny))
+    return state._replace(has_cancelled=_cancellation(problem, state) > c.CANCELLATION)
 
 
 def _status(problem: Problem, state: State, outcome: Outcome, ends: Array) -> Array:

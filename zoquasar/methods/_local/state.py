@@ -67,7 +67,7 @@ class State(NamedTuple):
     radius: Array
     last_step: Array
     was_slow: Any  # that step removed little of the sum of squares
-    cancellation: Any  # at the last stall: the residuals' terms, over their sum
+    has_cancelled: Any  # the residuals' terms did, at the last stall
     has_new_key: Any
     noise: Noise
     scan: Scan
@@ -118,7 +118,7 @@ class State(NamedTuple):
             radius=problem.first_radius,
             last_step=step,
             was_slow=no if problem.has_residuals else None,
-            cancellation=zero if problem.has_residuals else None,
+            has_cancelled=no if problem.has_residuals else None,
             has_new_key=np.True_ if space.keyed else None,
             noise=Noise.none(problem),
             scan=Scan.begin(step),
@@ -154,7 +154,7 @@ class State(NamedTuple):
         Rounding can then hide a whole direction from forward differences.
         """
         is_exact = ~(self.termination.on_plateau | self.noise.is_random)
-        return (self.cancellation > c.CANCELLATION) & is_exact
+        return self.has_cancelled & is_exact
 
     def is_engaged(self, problem: Problem) -> Array:
         """Is any constraint violated, or did any bind the last step?"""

@@ -75,9 +75,7 @@ def _axes(problem: Problem, state: State, extents: Array) -> _Directions:
     floor = finite_or(xp.sqrt(errors / steepness), unknown)
     # Where terms cancel, probes must change the residuals as much as the terms do.
     spread = problem.num_parameters**0.5 if problem.in_subspace else 1
-    longest = xp.maximum(
-        finite_or(xp.max(state.rounding) / steepness) / problem.eps, spread
-    )
+    longest = finite_or(xp.max(state.rounding) / steepness / problem.eps, spread)
     spreads = xp.where(state.cancels, longest, spread)
     return _Directions(None, last_step, floor, state.termination.interval * spreads)
 
