@@ -28,7 +28,7 @@ _LAZY = {
     "uncertainty": "statistics._uncertainty",
 }
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AskTell",
