@@ -36,9 +36,7 @@ nav:
       - Devices and hosts: devices.md
       - Troubleshooting: troubleshooting.md
       - Upgrading: upgrading.md
-  - The default methods:
-      - Adaptive: adaptive.md
-      - GaussNewton: gauss-newton.md
+  - The local solver: local-solver.md
   - The paper:
       - Theory: theory.md
       - Reproduction: reproduction.md
