@@ -194,3 +194,14 @@ def test_the_options_for_loops_leave_an_adaptive_solver_right():
 
     fit = zq.least_squares(misfit, np.ones(2), max_evals=100)
     np.testing.assert_allclose(fit.x, [2, 0.5], rtol=1e-4)
+
+
+def test_an_objective_that_calls_lapack_stays_in_one_thread(monkeypatch):
+    """Two such programs at once can wait for ever for each other's threads."""
+    monkeypatch.delattr(_traced.OnCores, "_in_thread")
+    matrices = np.tile(np.eye(32), (200, 1, 1))
+
+    def loss(x):
+        return jnp.linalg.cholesky(matrices + jnp.diag(x**2)).mean()
+
+    assert zq.minimize(loss, np.ones(32), max_evals=34).num_evals == 34

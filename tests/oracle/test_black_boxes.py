@@ -1,5 +1,8 @@
 """`on_host` and `differentiable`."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -149,3 +152,31 @@ def test_noise_from_the_key_cancels_and_failed_probes_are_left_out():
         lambda c, k: (c + box(k, x)[0], None), 0.0, KEY[None]
     )
     np.testing.assert_allclose(jax.grad(lambda x: looped(x)[0])(0.0), 2.73, atol=0.2)
+
+
+def test_no_two_calls_of_a_host_function_overlap():
+    active, most = [], []
+
+    def simulate(x):
+        active.append(x)
+        time.sleep(0.002)
+        most.append(len(active))
+        return active.pop().sum()
+
+    loss = jax.jit(jax.vmap(zq.on_host(simulate)))
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda x: np.asarray(loss(x)), np.ones((4, 5, 2))))
+    assert max(most) == 1
+
+
+def test_a_host_function_of_whole_numbers_is_not_truncated():
+    halved = zq.on_host(lambda x: x / 2, 2, dtype="int32")
+    assert halved(jnp.array([2.0, 4.0])).tolist() == [1, 2]
+    with pytest.raises(Exception, match="cannot hold"):
+        jax.block_until_ready(halved(jnp.array([2.0, 3.0])))
+
+
+def test_a_second_derivative_is_refused():
+    square = zq.differentiable(lambda x: x @ x)
+    with pytest.raises(TypeError, match="first derivatives only"):
+        jax.hessian(square, 1)(jax.random.key(0), jnp.ones(2))

@@ -11,14 +11,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from zoquasar import _pytree
 from zoquasar._programs import Options, bind, jax_settings
-from zoquasar._tracing import inner_jaxprs
 from zoquasar.batch._problems import Problems
 from zoquasar.batch._setup import Own
+from zoquasar.drivers.evaluators._cost import has_lapack_call
 from zoquasar.drivers.evaluators._remote import portable, under
 from zoquasar.drivers.evaluators._traced import num_cores
 
@@ -29,7 +28,6 @@ _CPU_OPTIONS = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_cpu_prefer_vector_width", 512),
 )
-_LAPACK = {p for p in vars(jax.lax.linalg).values() if isinstance(p, core.Primitive)}
 _HOST_BYTES = 2**19  # of the lanes' data on NumPy, so that temporaries stay in cache
 _PIECE_BYTES, _PIECE_SECONDS = 2**22, 0.2  # short enough for Ctrl-C and for the bar
 
@@ -54,13 +52,6 @@ def _cpu_options() -> Options:
     except jax.errors.JaxRuntimeError:
         keeping = passes
     return (name, keeping), *_CPU_OPTIONS
-
-
-def _calls_lapack(jaxpr: core.Jaxpr) -> bool:
-    return any(
-        equation.primitive in _LAPACK or any(map(_calls_lapack, inner_jaxprs(equation)))
-        for equation in jaxpr.eqns
-    )
 
 
 def num_lanes(problems: Problems) -> int:
@@ -107,9 +98,7 @@ def run(
         _store_usable(store, rows, is_usable, outputs)
         return int(len(is_usable) * _PIECE_SECONDS / seconds)
 
-    # JAX shares out a batch of LAPACK's calls among XLA's threads, and waits for them.
-    # If all of those are running pieces, it waits for ever.
-    calls_lapack |= _calls_lapack(problems.setup.function.graph.jaxpr)
+    calls_lapack |= has_lapack_call(problems.setup.function.graph.jaxpr)
     total, threads = problems.count, 1 if calls_lapack else num_cores()
     # The first piece compiles the program, once. The clock then sizes the others, which
     # changes no result.

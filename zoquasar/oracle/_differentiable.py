@@ -37,6 +37,7 @@ def differentiable(
 
     whose mean is the Jacobian of the smoothed function E f(x + mu u). Probes are made
     only when a derivative is asked for. Those with a non-finite output are left out.
+    A second derivative raises an error.
 
     Args:
         fun: A function `fun(x, *args, **kwargs)`, in JAX or from `on_host`. Both x and
@@ -102,6 +103,19 @@ def _with_probes(
     return run(x, constants)
 
 
+@jax.custom_jvp
+def _only_once(x: Tree) -> Tree:
+    return x
+
+
+@_only_once.defjvp
+def _refuse_a_second_derivative(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "`differentiable` estimates first derivatives only. For a second derivative, "
+        "apply it to a function that returns the gradient."
+    )
+
+
 def _push_forward(
     run: Any, options: OracleOptions, primals: Any, tangents: Any
 ) -> tuple[list[jax.Array], list[Any]]:
@@ -113,7 +127,7 @@ def _push_forward(
             "Put that input in the first argument, or use jax.lax.stop_gradient on it."
         )
     outputs = _with_probes(run, options, *primals)
-    x, constants, key = jax.lax.stop_gradient(primals)
+    x, (constants, key) = _only_once(primals[0]), jax.lax.stop_gradient(primals[1:])
     # Only the leaves whose derivative is wanted are probed.
     wanted = jax.tree.map(lambda t: not isinstance(t, SymbolicZero), tangents[0])
     oracle = Oracle(options, x, _own_key(key, (x, constants)), fit_mask(wanted, x))

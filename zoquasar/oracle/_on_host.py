@@ -3,6 +3,7 @@
 import functools
 import math
 import numbers
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -30,7 +31,7 @@ def on_host(
     Args:
         fun: Gets its own NumPy copies of the arguments, which may be trees. A random
             key arrives as two integers, fit for `np.random.default_rng`. JAX may repeat
-            a call, or drop one whose result is unused.
+            a call, or drop one whose result is unused. No two calls overlap.
         shape: The shape of what `fun` returns. For several outputs, give a tree of
             `jax.ShapeDtypeStruct`.
         vectorized: Whether `fun` takes a whole batch. Every array of its arguments then
@@ -51,6 +52,7 @@ def on_host(
         lengths = shape if isinstance(shape, tuple | list) else (shape,)
         shape = tuple(_checks.count("shape", length, 0) for length in lengths)
         parts = []
+    lock = threading.RLock()  # solves run pieces of a batch in several threads
 
     @functools.wraps(fun, updated=())
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -67,7 +69,8 @@ def on_host(
                 np.array(given[k]) if k in given else x for k, x in enumerate(leaves)
             )
             own_args, own_kwargs = structure.unflatten(copies)
-            return _checked(fun(*own_args, **own_kwargs), outputs, lead)
+            with lock:  # and a copy, in case `fun` returns a buffer that it reuses
+                return _checked(fun(*own_args, **own_kwargs), outputs, lead)
 
         def run_batch(anchor: Any, given: dict[int, Any]) -> Any:
             # Each `vmap` has added an axis to all, of length 1 where it does not vary.
@@ -118,7 +121,7 @@ def _checked(returned: Any, outputs: Any, lead: tuple[int, ...]) -> Any:
             output = output.detach().cpu()
         array, wanted = np.asarray(output), lead + expected.shape
         if isinstance(output, numbers.Real):
-            array = array.astype(expected.dtype)
+            array = array.astype(float) if array.dtype == object else array
         is_single = array.size == 1 == math.prod(wanted)
         if not (array.shape == wanted or is_single) or not (
             np.can_cast(array.dtype, np.result_type(expected.dtype, float), "same_kind")
@@ -127,6 +130,12 @@ def _checked(returned: Any, outputs: Any, lead: tuple[int, ...]) -> Any:
                 f"on_host expected `fun` to return {expected.dtype} of shape {wanted}, "
                 f"but it returned {describe(output)}. Set `shape` and `dtype` to match."
             )
-        return array
+        cast = array.astype(expected.dtype)
+        if not jnp.issubdtype(expected.dtype, jnp.inexact) and (cast != array).any():
+            raise ValueError(
+                f"on_host expected `fun` to return {expected.dtype}, which cannot hold "
+                "the values that it returned. Set `dtype` to a floating type."
+            )
+        return cast
 
     return jax.tree.map(check, outputs, returned)

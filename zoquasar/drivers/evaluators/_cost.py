@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend import core
 
 from zoquasar._tracing import SELDOM_RUN, Graph, Traced, inner_jaxprs, trace
 from zoquasar.oracle import on_cpu
@@ -19,6 +20,7 @@ DEAR_BATCH = 50 * _PYTHON_CALL  # beside that, Python and threads cost little
 _SMALLEST_PIECE = DEAR_BATCH / 4
 _FEW_POINTS = 32
 _SHARED_WORK = 0.25  # of a piece: what each repeats, however few points it has
+_LAPACK = {p for p in vars(jax.lax.linalg).values() if isinstance(p, core.Primitive)}
 
 # For each graph, and each number of points in a call.
 _WORK: weakref.WeakKeyDictionary[Graph, dict[int, float]] = weakref.WeakKeyDictionary()
@@ -89,3 +91,15 @@ def _of_equation(equation: Any) -> float:
         return 5 * _OPERATION + sum(inputs + outputs) + _PRODUCT * products
     picks = "slice" in name or name == "gather"
     return _OPERATION + max([0, *outputs, *([] if picks else inputs)])
+
+
+def has_lapack_call(jaxpr: Any) -> bool:
+    """Such a program must not run in several threads at once.
+
+    JAX shares out a batch of LAPACK's calls among XLA's threads, and waits for them. If
+    all of those are running programs, it waits for ever.
+    """
+    return any(
+        one.primitive in _LAPACK or any(map(has_lapack_call, inner_jaxprs(one)))
+        for one in jaxpr.eqns
+    )

@@ -18,6 +18,7 @@ from zoquasar._tracing import Traced
 from zoquasar.drivers.evaluators._batch import Batch, Evaluation
 from zoquasar.drivers.evaluators._cost import (
     DEAR_BATCH,
+    has_lapack_call,
     has_loop,
     points_in_a_piece,
     work_of,
@@ -51,6 +52,7 @@ class OnCores:
         is_rollout = self._work > _LONG_ENOUGH and has_loop(objective.graph.jaxpr)
         options = _FOR_LOOPS if is_rollout and on_cpu() else ()
         self._one, self._many = (bind(f, objective, options) for f in (_one, _many))
+        self._may_share = not has_lapack_call(objective.graph.jaxpr)
         self._rows: dict[int, int] = {}  # in a piece, for each size of batch
         self._settings = portable(jax_settings())
         self._threads = ThreadPoolExecutor(num_cores(), "zoquasar")
@@ -66,6 +68,7 @@ class OnCores:
         rows = self._rows[count]
         pieces = [indices[first : first + rows] for first in range(0, count, rows)]
         shared = len(pieces) > 1 and count * self._work >= DEAR_BATCH
+        shared &= self._may_share
         pending = []
         for piece in pieces:
             program = self._many if piece[1:] else self._one

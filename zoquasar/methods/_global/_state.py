@@ -18,7 +18,7 @@ from zoquasar.methods._global._strategies import Evolution, Smoothing
 from zoquasar.methods._protocol import Progress
 
 EXPLORE, COMPARE, FIRST_LOCAL = range(3)  # phases; with integers, polling comes last
-SCATTER, SMOOTH, EVOLVE = range(3)
+SCATTER, SMOOTH = range(2)  # explorers; the third is the evolution strategy
 _EXPLORERS = np.arange(3, dtype=np.int32)
 
 # The explorers' shares of the evaluations. There is a row for each that may have found

@@ -29,7 +29,9 @@ MAX_TRIALS, MAX_REFINEMENTS = 12, 2
 LONGEST_STEP = 10.0  # in trust regions
 
 # The trust region. The first lengths are for each coordinate.
-FIRST_STEP, FIRST_RADIUS, LARGEST_RADIUS = 0.1, 0.3, 1e12
+FIRST_STEP, FIRST_RADIUS = 0.1, 0.3
+LARGEST_RADIUS = 1e12  # to which it grows without a gain
+FREE_RADIUS = 1e18  # where it is not to bind at all
 GOOD, FAIR = 0.7, 0.25  # of the predicted reduction; about those of Moré (1978)
 EXPANSION = 2.5
 
@@ -37,9 +39,7 @@ EXPANSION = 2.5
 POWELL_DAMPING = 0.2  # Nocedal and Wright, procedure 18.2
 MAX_SELF_SCALING, MAX_RESHAPE = 3.0, 4.0  # of B, in one step
 SQUEEZE = 0.4  # of a conjugate direction that leads into a wall
-SLOW_GAIN = (
-    0.2  # of the sum of squares: below it, use the secant term (Fletcher and Xu)
-)
+SLOW_GAIN = 0.2  # of the sum of squares: below it, use the secant term
 
 # Typical sizes. An effect is what a move of one size does, as a share of the residuals.
 LEAST_EFFECT, MOST_EFFECT, MOST_OWN_EFFECT = 0.01, 3.0, 100.0
@@ -49,16 +49,14 @@ OUTGROWN = 1e3  # a ratio of lengths that no longer passes for chance
 # Stopping.
 DEFAULT_TOL = 1e-12  # of a sum of squares
 CANCELLATION = 100.0  # terms over their sum, from which rounding may hide a direction
-STATIONARY = 10.0  # roundings
+STATIONARY, STATIONARY_AFTER_MISS = 10.0, 1e3  # roundings
 POOR, MISLED = 0.1, 0.01  # shares to which the line search cut a step
 MAX_TROUBLE = 2.0
 SCAN_BAND = 100.0  # how far above its level a second difference may lie
 MAX_SCAN_ROUNDS, FARTHEST = 12, 1e16
 RESTART_DISTANCE, MAX_RESTARTS = 0.1, 3
-CAUTION, RECOVERY = (
-    0.3,
-    1.02,
-)  # of the trust region, at a restart and at each step after
+# Factors of the trust region, at a restart and at each step after it.
+CAUTION, RECOVERY = 0.3, 1.02
 
 # Noise that repeats.
 RAY_POINTS = 5
@@ -71,11 +69,13 @@ NOISY_INTERVAL = 2.7  # times the forward one, for a second difference of 30 dev
 NOISY_INTERVAL_CAP = 0.5  # wider probes lose the shape of a periodic or bounded value
 CLEAR_OF_NOISE = 10.0  # deviations
 LONGEST_SOUNDING = 256.0  # times that cap: how far to look for so clear a change
+RESPONSE = 8.0  # standard deviations, which no two samples of a constant differ by
 SIGNIFICANT = 6.0  # the slopes' mean square, over their variance
 LEAST_SHRINKAGE = 0.2  # of a step whose slopes may all be noise
 AVERAGING = 2.0  # the gain falls as 2/k, which forgives a model that is somewhat off
 FORGIVENESS = 0.3  # reversals that a step which keeps its direction takes back
 DEVIATIONS = 4  # by which noise widens the tolerance of a constraint
+MAX_BARRED = 10  # steps in a row whose trials fail
 ENOUGH_AVERAGING = 30  # reversals, for a solve with no budget
 
 

@@ -42,7 +42,9 @@ def is_stationary(
     Differences themselves err by many roundings, so more is forgiven once a step has
     failed to gain.
     """
-    least = xp.where(gained, c.STATIONARY * rounding, c.STATIONARY**3 * rounding)
+    least = xp.where(
+        gained, c.STATIONARY * rounding, c.STATIONARY_AFTER_MISS * rounding
+    )
     return predicted < xp.maximum(least, tolerance)
 
 

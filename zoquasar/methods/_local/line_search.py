@@ -18,6 +18,7 @@ import numpy as np
 from zoquasar._arrays import Array, xp
 from zoquasar._pytree import select
 from zoquasar.methods._local import constants as c
+from zoquasar.methods._local.core import is_acceptable
 from zoquasar.methods._local.linalg import dot, finite_or, norm
 from zoquasar.methods._local.merit import Merit
 from zoquasar.methods._local.problem import Problem, Sample
@@ -86,9 +87,7 @@ class Search(NamedTuple):
         was_straight = self.best_reduction > c.STRAIGHT * self.slope * self.best_length
         crosses = was_straight & ~terms.is_smoothed & (reduction != self.best_reduction)
         needed = xp.where(crosses, c.PAST_KINK, 1) * self.best_reduction
-        wins = on_trust | (
-            reduction > xp.maximum(needed, c.SUFFICIENT_DECREASE * expected)
-        )
+        wins = on_trust | is_acceptable(reduction, expected) & (reduction > needed)
         won = self._replace(best=trial, best_length=t, best_reduction=reduction)
         search = select(wins, won, self)
         has_best, count = search.best_length > 0, self.num_trials + 1

@@ -248,5 +248,5 @@ def _radius(problem: Problem, state: State, is_engaged: Any) -> Array:
     """A step may go as far as wide probes have."""
     wide = xp.maximum(state.radius, state.plan.interval)
     if problem.has_residuals:  # where terms cancel, the answer may lie at any distance
-        wide = xp.where(state.cancels & ~is_engaged, c.LARGEST_RADIUS**1.5, wide)
+        wide = xp.where(state.cancels & ~is_engaged, c.FREE_RADIUS, wide)
     return xp.where(state.is_central, wide, state.radius)

@@ -132,6 +132,7 @@ def _sounding(problem: Problem, state: State, sample: Sample) -> State:
     found = xp.where(is_clear, cap * length / xp.sqrt(clearness), cap)
     return state._replace(
         num_made=xp.where(is_over, 0, count),
+        noise=state.noise._replace(response=xp.maximum(state.noise.response, change)),
         search=state.search._replace(length=4 * length),
         scan=state.scan._replace(intervals=xp.full_like(state.last_step, found)),
         termination=state.termination._replace(interval=xp.maximum(cap, found)),

@@ -18,6 +18,7 @@ from zoquasar.methods._local.problem import Problem
 class Noise(NamedTuple):
     level: Array  # each output's standard deviation, beyond its rounding
     is_random: Array
+    response: Array  # the largest change in the value that probes have shown
     num_repeats: Array  # since they first differed
     num_reversals: Array  # of steps that the noise could explain
     significance: Array  # the mean square of the last slopes, in units of their noise
@@ -29,7 +30,14 @@ class Noise(NamedTuple):
     def none(cls, problem: Problem) -> "Noise":
         k, zero, far = problem.num_outputs, problem.scalar(0), problem.scalar(np.inf)
         return cls(
-            problem.zeros(k), np.False_, zero, zero, far, far, problem.zeros(4, k)
+            problem.zeros(k),
+            np.False_,
+            zero,
+            zero,
+            zero,
+            far,
+            far,
+            problem.zeros(4, k),
         )
 
     @property
@@ -45,12 +53,13 @@ class Noise(NamedTuple):
     ) -> "Noise":
         # A slope against a bound does not vanish at the minimum.
         is_two_sided = (offsets[0] * offsets[1] < 0).astype(slopes.dtype)
-        scores = is_two_sided * slopes * (offsets[0] - offsets[1]) / noise
+        changes = slopes * (offsets[0] - offsets[1])
+        scores = is_two_sided * changes / noise
         significance = dot(scores, scores) / (2 * xp.sum(is_two_sided))
+        is_known = significance >= 0  # and not NaN, as at a corner
         return self._replace(
-            significance=xp.where(
-                self.is_random & (significance >= 0), significance, np.inf
-            )
+            significance=xp.where(is_known, significance, np.inf),
+            response=xp.maximum(self.response, xp.max(xp.abs(changes))),
         )
 
     def repeated(
@@ -90,9 +99,9 @@ class Noise(NamedTuple):
         """Kesten's rule (1958): shorten the steps each time that they turn back."""
         count = self.num_reversals
         counted = xp.where(advances, xp.maximum(count - c.FORGIVENESS, 0), count + 1)
-        return xp.where(
-            is_drowned, counted, xp.floor(count / xp.where(advances, 2, 1.2))
-        )
+        # A clear step shows that the minimum is not yet near, above all if it goes on.
+        forgotten = xp.floor(xp.where(advances, count / 2, count / 1.2))
+        return xp.where(is_drowned, counted, forgotten)
 
 
 def decimal_step(changes: Array) -> Array:

@@ -94,6 +94,8 @@ def _outcome(problem: Problem, state: State, step: Array) -> Outcome:
         gained = xp.where(limits.is_restoring, mended, gained)
     if problem.in_subspace:  # one subspace may miss the way down
         is_settled &= state.termination.trouble >= 1
+        if problem.space.has_projection:  # and few directions keep to the edge of a set
+            is_doubtful |= _is_on_edge(problem, state)
 
     share = t * xp.maximum(plan.reach, 1)  # of the step, or of one size if that is less
     is_feeble = search.slope < c.FAINT_EFFECT * thresholds.magnitude * plan.reach
@@ -120,10 +122,18 @@ def _outcome(problem: Problem, state: State, step: Array) -> Outcome:
         is_plain=is_plain,
         is_flat=plan.is_flat,
         is_blocked=(is_hindered | ~plan.is_complete) & ~is_settled,
+        is_barred=is_hindered & state.noise.is_random,
         is_doubtful=is_doubtful,
         doubts_sizes=doubts_sizes & (state.draw == 1),
         length=norm(step) / plan.interval,
     )
+
+
+def _is_on_edge(problem: Problem, state: State) -> Array:
+    move = state.to_move(xp.full_like(state.last_step, problem.first_interval))
+    sides = state.progress.x + move, state.progress.x - move
+    errors = xp.stack([problem.space.project(side) - side for side in sides])
+    return xp.max(xp.abs(errors)) > c.FLOOR * xp.max(xp.abs(move))
 
 
 def _all_have_effect(problem: Problem, state: State) -> Array:
@@ -229,10 +239,14 @@ def _moved(
     counts = ~state.noise.is_random
     if problem.space.keyed:  # a stall on the second step under one key is no surprise
         counts &= state.has_new_key | old.is_checking | was_wide
+    if (subspace := state.subspace) is not None:  # nor one before all have had a turn
+        num_quiet = xp.where(outcome.gained, 0, subspace.num_quiet + 1)
+        state = state._replace(subspace=subspace._replace(num_quiet=num_quiet))
+        counts &= (num_quiet >= subspace.num_turns) | was_wide
     new, ends = xp.cond(
         counts,
         lambda: current.after(outcome, is_lower, is_back),
-        lambda: (current, counts),
+        lambda: (current.after_unjudged(outcome), counts),
     )
     begins = new.is_checking & ~current.is_checking
     jumps = (begins | ends | was_wide) & is_lower & counts
@@ -255,7 +269,7 @@ def _with_check(problem: Problem, state: State) -> State:
     """The scan begins where the model expects the second differences at their level."""
     guess = xp.sqrt(state.thresholds.level) / safe_norm(state.images(problem).T)
     is_known = (guess > 0) & ~state.plan.was_blank
-    intervals = xp.where(is_known, xp.minimum(guess, 0.01), c.FLOOR)
+    intervals = xp.where(is_known, xp.minimum(guess, 0.01), c.NARROWEST_WIDE)
     scan = state.scan._replace(intervals=intervals, num_rounds=np.int32(0))
     state = state._replace(scan=scan, mark=state.best.outputs)
     if not problem.has_residuals:
@@ -264,16 +278,21 @@ def _with_check(problem: Problem, state: State) -> State:
 
 
 def _status(problem: Problem, state: State, outcome: Outcome, ends: Array) -> Array:
-    space, progress = problem.space, state.progress
-    is_solved: Any = np.False_
-    if space.open_ended:  # with a budget, averaging uses all of it
-        is_solved = state.noise.num_reversals >= c.ENOUGH_AVERAGING
-    if problem.has_residuals and not space.keyed:
-        is_solved |= _is_zero(problem, state) & ~state.noise.is_random
-    if problem.has_constraints:
-        is_solved &= state.merit.is_feasible(problem, state.outputs)
+    space, progress, noise = problem.space, state.progress, state.noise
     status = xp.where(ends, state.termination.verdict, RUNNING)
-    status = xp.where(is_solved, np.int32(Status.CONVERGED), status)
+    is_feasible = state.merit.is_feasible(problem, state.outputs)
+    if space.open_ended:  # with a budget, averaging uses all of it
+        # With constraints, a value that never responds asks for any feasible point.
+        is_flat = noise.response < c.RESPONSE * state.thresholds.noise
+        is_flat &= noise.is_random & (not problem.has_constraints)
+        verdict = xp.where(is_flat, np.int32(Status.FLAT), np.int32(Status.CONVERGED))
+        is_averaged = noise.num_reversals >= c.ENOUGH_AVERAGING
+        status = xp.where(is_averaged & is_feasible, verdict, status)
+    if problem.has_residuals and not space.keyed:
+        is_solved = _is_zero(problem, state) & ~noise.is_random & is_feasible
+        status = xp.where(is_solved, np.int32(Status.CONVERGED), status)
+    is_barred = state.termination.num_barred >= c.MAX_BARRED
+    status = xp.where(is_barred, np.int32(Status.NON_FINITE), status)
     horizon = xp.maximum(xp.abs(space.start), 1) / problem.eps**2
     is_far = xp.any(xp.abs(progress.x) > horizon) | (
         progress.value < -(problem.huge**0.9)

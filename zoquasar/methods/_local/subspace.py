@@ -14,11 +14,14 @@ from zoquasar.methods._local.problem import Problem
 class Subspace(NamedTuple):
     frame: Array  # (dimension, n), orthonormal, in units of the sizes
     recent: Array  # the latest steps, newest first
+    num_turns: Array  # subspaces that it takes to probe every parameter at a bound
+    num_quiet: Array  # steps in a row that gained nothing
 
     @classmethod
     def at_start(cls, problem: Problem) -> "Subspace":
         shape = num_kept(problem), problem.num_parameters
-        return cls(problem.zeros(problem.dimension, shape[1]), problem.zeros(*shape))
+        frame, none = problem.zeros(problem.dimension, shape[1]), xp.int32(0)
+        return cls(frame, problem.zeros(*shape), none, none)
 
     def redrawn(
         self,
@@ -40,7 +43,7 @@ class Subspace(NamedTuple):
         trace = (problem.eps / n) ** 0.5
         rows = xp.concatenate([recent + trace * rows[:kept], rows[kept:]])
         if near is None:
-            return Subspace(xp.qr(rows.T)[0].T, recent)
+            return self._replace(frame=xp.qr(rows.T)[0].T, recent=recent)
 
         # A dense direction would cross a bound either way. So parameters at a bound
         # are left out, and take turns at being a direction of their own.
@@ -57,7 +60,8 @@ class Subspace(NamedTuple):
         )
         support = xp.where(slot < turns, near & (place == slot), ~near)
         frame = xp.qr(xp.where(support, rows, 0).T)[0].T
-        return Subspace(xp.where(support, frame, 0), recent)
+        num_turns = -(-num_near // xp.maximum(turns, 1))
+        return Subspace(xp.where(support, frame, 0), recent, num_turns, self.num_quiet)
 
 
 def num_kept(problem: Problem) -> int:

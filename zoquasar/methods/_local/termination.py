@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
     is_plain: Array  # and needs no scan to be believed
     is_flat: Array  # the probes returned the iterate's outputs
     is_blocked: Array  # by failed evaluations
+    is_barred: Array  # by failed trials alone
     is_doubtful: Array  # something shows that a stop here would be no minimum
     doubts_sizes: Array  # the first step, which they alone set, went badly
     length: Array  # of the step, in intervals
@@ -50,6 +51,7 @@ class Termination(NamedTuple):
     on_plateau: Array
     doubts: Array  # of that scan, for each parameter
     verdict: Array  # the status, if the check finds nothing lower
+    num_barred: Array  # noisy steps in a row
     num_restarts: Array
     ceiling: Array  # of the trust region, after a restart
 
@@ -65,6 +67,7 @@ class Termination(NamedTuple):
             ),
             doubts=xp.zeros(problem.dimension, np.int32),
             verdict=_CONVERGED,
+            num_barred=zero,
             num_restarts=zero,
             ceiling=zero + np.inf,
         )
@@ -92,6 +95,12 @@ class Termination(NamedTuple):
         )
         judges = self.is_checking & (ends | was_wide) & (self.num_restarts == 0)
         return new._doubted(judges & step.is_doubtful), ends
+
+    def after_unjudged(self, step: Outcome) -> "Termination":
+        """Under noise no step stalls, but failures may bar the way all the same."""
+        return self._replace(
+            num_barred=xp.where(step.is_barred, self.num_barred + 1, 0)
+        )
 
     def after_scan(
         self,
