@@ -57,7 +57,8 @@ def test_no_fit_ends_on_a_pole_or_a_plateau(data_folder, name):
 def test_a_height_that_is_wrong_by_decades(solve, height):
     y = peak([height, 1.4, 0.1])
     result = solved(solve, lambda p: peak(p) - y, [1, 1.5, 0.2])
-    assert not result.success or result.value < 1e-6 * (y @ y)
+    assert result.success
+    assert result.value < 1e-6 * (y @ y)
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1e25])
