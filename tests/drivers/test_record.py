@@ -41,7 +41,8 @@ def test_points_values_constraints_and_failures_make_a_frame():
     worked = found.failures == ""
     exact = ((w - 2) ** 2).sum(1) + found.x["value"] ** 2
     np.testing.assert_allclose(found.value, np.where(worked, exact, np.nan))
-    assert_same(found.constraints, np.where(worked[:, None], 1 - w, np.nan))
+    raised = found.failures == "raised"
+    assert_same(found.constraints, np.where(raised[:, None], np.nan, 1 - w))
 
     frame = found.to_frame()
     names = ["value", "w[0]", "w[1]", "value_", "constraint[0]", "constraint[1]"]

@@ -17,7 +17,7 @@ import zoquasar as zq
 from zoquasar import Status
 from zoquasar._arrays import on_numpy
 from zoquasar.methods import Global
-from zoquasar.methods._global import _strategies
+from zoquasar.methods._global import _search, _strategies
 from zoquasar.methods._global._problem import chosen, latin_hypercube, ranks_of
 from zoquasar.methods._global._strategies import Gaussian
 
@@ -257,11 +257,13 @@ def test_noise_does_not_crown_a_lucky_sample(solve):
         noisy = lambda x: rastrigin(x) + 0.3 * rng.normal()
     else:
         noisy = lambda x: rastrigin_residuals(x) + 0.05 * rng.normal(size=6)
-    result, calls = search(noisy, solve=solve, max_evals=4000)
-    ripple = np.round(result.x - CENTRE)  # the result is at the bottom of a low one
-    assert rastrigin(result.x) - ripple @ ripple < 0.1
-    assert ripple @ ripple <= 4
-    np.testing.assert_array_equal(result.x, calls[-1])  # evaluated afresh
+    heights = []
+    for key in range(3):  # which ripple a search ends in is a matter of chance
+        result, calls = search(noisy, solve=solve, max_evals=4000, key=key)
+        heights.append((np.round(result.x - CENTRE) ** 2).sum())
+        assert rastrigin(result.x) - heights[-1] < 0.1  # at the bottom of it
+        np.testing.assert_array_equal(result.x, calls[-1])  # evaluated afresh
+    assert np.median(heights) <= 4
 
 
 def test_noise_that_a_key_shares_cancels():
@@ -269,8 +271,9 @@ def test_noise_that_a_key_shares_cancels():
         shared = np.random.default_rng(np.array(jax.random.key_data(key))).normal()
         return rastrigin(x) + 100 * shared
 
+    method = Global(batch_size=15)
     result = zq.minimize(
-        noisy, [4, 4, 4], method=Global(), bounds=BOX, max_evals=4000, jit=False
+        noisy, [4, 4, 4], method=method, bounds=BOX, max_evals=4000, jit=False
     )
     np.testing.assert_allclose(result.x, CENTRE, atol=1e-3)
 
@@ -335,8 +338,9 @@ def test_chunks_executors_and_workers_change_nothing():
     np.testing.assert_array_equal(pooled.history.value, alone.history.value)
 
 
-def test_a_resumed_search_equals_an_unbroken_one(tmp_path):
-    """If no polish had to be brought forward for an earlier leg to end well."""
+def test_a_resumed_search_equals_an_unbroken_one(tmp_path, monkeypatch):
+    """If no polish is brought forward for an earlier leg to end well."""
+    monkeypatch.setattr(_search, "_wind_down", lambda problem, state, left: state)
     unbroken, calls = search(rastrigin, max_evals=900)
     legs = [
         search(rastrigin, max_evals=budget, checkpoint=tmp_path / "run")

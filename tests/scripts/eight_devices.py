@@ -96,7 +96,7 @@ def look_up(w, **where):
 
 
 def tied(w):
-    return jnp.tanh(w[ROWS] @ jnp.sin(w).T).sum()
+    return jnp.tanh(w[ROWS] @ jnp.sin(w).T / 10).sum()
 
 
 def low_rank_estimate(loss, x):

@@ -112,6 +112,8 @@ class Machine(NamedTuple):
     # Failures in a row to bear, given whether any value was finite, if that is more
     # than the driver's own rule.
     patience: Callable[[jax.Array], jax.Array] | None = None
+    # Has it met random noise? `Progress.trust_iterate` may have other causes.
+    is_noisy: Callable[[State], jax.Array] = lambda state: state.progress.trust_iterate
 
 
 class Integers(NamedTuple):

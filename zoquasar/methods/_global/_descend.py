@@ -81,7 +81,7 @@ def _from_iterate(problem: Problem, state: State) -> LocalSolve:
 def _followed(problem: Problem, state: State, best: Sample, wins: Array) -> State:
     """Move the best point. Under noise it is the iterate of a solve that leads."""
     solve, local = state.solve, state.solve.state.progress
-    noisy = state.is_noisy | local.trust_iterate
+    noisy = state.is_noisy | problem.first_local.is_noisy(solve.state)
     leads = solve.leads | xp.where(noisy, ~state.has_best, wins)
     iterate = Sample(solve.iterate(problem), xp.set_at(best.summary, 0, local.value))
     wins = xp.where(noisy, leads & xp.isfinite(local.value), wins)

@@ -44,6 +44,7 @@ def machine(problem: Problem) -> Machine:
         init=partial(State.at_start, problem),
         phases=[partial(phase, problem) for phase in phases],
         remarks=partial(remarks, problem),
+        is_noisy=lambda state: state.noise.is_random | problem.space.keyed,
     )
     if not problem.has_constraints:
         return built
