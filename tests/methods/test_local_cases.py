@@ -59,12 +59,7 @@ def printed(values):
     return np.vectorize(lambda value: float(f"{value:.5e}"))(values)
 
 
-TOO_WIDE = pytest.mark.xfail(
-    strict=True, reason="the sounding widens the probes beyond the period"
-)
-
-
-@pytest.mark.parametrize("first_seed", [0, pytest.param(8, marks=TOO_WIDE)])
+@pytest.mark.parametrize("first_seed", [0, 8])
 def test_heavy_noise_on_a_periodic_function(first_seed):
     def periodic(x):
         return 6 * np.mean(1 - np.cos(x))

@@ -144,7 +144,8 @@ def a_model_that_prints_six_digits(rng):
 
 @needs("sounding")
 def a_distant_minimum_under_noise(rng):
-    true = lambda x: np.mean((x / 100 - 1) ** 2)
+    centre = rng.choice([-100, 100], 4)
+    true = lambda x: np.mean((x / centre - 1) ** 2)
     value = lambda x: true(x) + 0.03 * rng.normal()
     return true(minimize(value, np.zeros(4), max_evals=200).x) < 0.2
 

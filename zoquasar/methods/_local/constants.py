@@ -68,6 +68,7 @@ REPEATS = 2  # of the iterate, at each step
 NOISY_INTERVAL = 2.7  # times the forward one, for a second difference of 30 deviations
 NOISY_INTERVAL_CAP = 0.5  # wider probes lose the shape of a periodic or bounded value
 CLEAR_OF_NOISE = 10.0  # deviations
+GROWING = 2.5  # a change, from one sounding to the next, which is four times as far
 LONGEST_SOUNDING = 256.0  # times that cap: how far to look for so clear a change
 RESPONSE = 8.0  # standard deviations, which no two samples of a constant differ by
 SIGNIFICANT = 6.0  # the slopes' mean square, over their variance

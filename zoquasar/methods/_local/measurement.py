@@ -121,19 +121,26 @@ def _error(problem: Problem, state: State, errors: Array) -> Array:
 def _sounding(problem: Problem, state: State, sample: Sample) -> State:
     """Go outwards until the value stands clear of the noise, and probe that far.
 
-    A bounded value may never do so. Wider probes would then only lose its shape.
+    Wider probes would only lose the shape of a bounded value, so the change must still
+    be growing at one more point, uphill, as it does if the value is convex.
     """
-    length, count = state.search.length, state.num_made + 1
+    length, count, old = state.search.length, state.num_made + 1, state.noise
     change = safe_norm(problem.objective(sample.outputs - state.outputs))
-    noise = safe_norm(problem.objective(state.noise.level))
-    clearness = change / (c.CLEAR_OF_NOISE * noise)
-    is_clear, cap = clearness > 1, state.termination.interval
-    is_over = is_clear | (length >= c.LONGEST_SOUNDING)
-    found = xp.where(is_clear, cap * length / xp.sqrt(clearness), cap)
+    clear = c.CLEAR_OF_NOISE * safe_norm(problem.objective(old.level))
+    is_clear, was_clear = change > clear, old.response > clear
+    is_near = is_clear & (length <= 1)
+    is_over = is_near | was_clear | ~is_clear & (length >= c.LONGEST_SOUNDING)
+    cap = state.termination.interval
+    is_found = is_near | was_clear & (change > c.GROWING * old.response)
+    found = xp.where(is_found, cap * length * xp.sqrt(clear / change), cap)
+    search = state.search._replace(length=4 * length)
+    if not problem.has_residuals:
+        turns = state.outputs[0] - sample.outputs[0] > clear
+        search = search._replace(step=xp.where(turns, -search.step, search.step))
     return state._replace(
         num_made=xp.where(is_over, 0, count),
-        noise=state.noise._replace(response=xp.maximum(state.noise.response, change)),
-        search=state.search._replace(length=4 * length),
+        noise=old._replace(response=xp.maximum(old.response, change)),
+        search=search,
         scan=state.scan._replace(intervals=xp.full_like(state.last_step, found)),
         termination=state.termination._replace(interval=xp.maximum(cap, found)),
     ).with_progress(phase=xp.where(is_over, BATCH, POINT))

@@ -92,10 +92,8 @@ def _conjugate_directions(
     floor += 10 * problem.eps * safe_norm((model.factor * extents).ravel())
     # Axes show each parameter's own scale. Otherwise wide probes move all parameters at
     # once, which lifts their effect further above the noise.
-    is_dense, spread = (
-        (stage == WIDE) | is_noisy & ~state.is_blank,
-        problem.num_parameters**0.5,
-    )
+    is_dense = (stage == WIDE) | is_noisy & ~state.is_blank
+    spread = problem.num_parameters**0.5
     near, wide = None, xp.where(is_dense, spread * interval, interval)
     if problem.has_bounds:
         lengths = safe_norm(model.root(None).T)
