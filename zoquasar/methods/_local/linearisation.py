@@ -24,7 +24,7 @@ def linearised(
     before, is_wide, intervals = state, state.is_central, xp.abs(stencil.offsets[0])
     changes = sides[0] - state.outputs, sides[1] - state.outputs
     changes, walls = xp.cond(
-        is_wide & ~state.noise.is_random,
+        is_wide & ~state.noise.is_random if problem.has_residuals else is_wide,
         lambda: _without_walls(problem, state, sides, changes),
         lambda: (changes, xp.zeros_like(intervals)),
     )
@@ -108,6 +108,9 @@ def _without_walls(problem: Problem, state: State, sides: Sides, changes: Sides)
     up, down = (
         xp.abs(state.merit.reduction(problem, state.outputs, side)) for side in sides
     )
+    if not problem.has_residuals:  # noise can make either side look level
+        least = xp.where(state.noise.is_random, state.noise.level[0], 0)
+        up, down = xp.maximum(up, least), xp.maximum(down, least)
     ahead = (up > c.LOPSIDED * down) & (down > 0)
     behind = (down > c.LOPSIDED * up) & (up > 0)
     first = xp.where(ahead[:, None], np.nan, changes[0])
@@ -155,6 +158,9 @@ def _rescaled(problem: Problem, state: State, intervals: Array) -> tuple[State, 
         kept = kept._replace(
             sizes=xp.where(is_long, intervals * kept.sizes, kept.sizes)
         )
+    else:  # but a long way travelled under noise does
+        way = xp.abs(state.progress.x - problem.space.start) * state.noise.is_random
+        kept = kept._replace(sizes=xp.maximum(kept.sizes, way / 3))
     scaling = xp.cond(
         state.is_central, lambda: kept, lambda: _new_scaling(problem, state)
     )
