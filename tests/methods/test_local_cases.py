@@ -332,3 +332,21 @@ def test_the_compiled_program_stays_small(solve, objective):
     jaxpr = jax.make_jaxpr(lambda x: solve(objective, x).x)(jnp.arange(1.0, 6))
     count = len(list(equations(jaxpr)))
     assert 100 < count <= 2500
+
+
+def test_slight_noise_does_not_stall_a_solve_along_its_constraints():
+    """The point of a sphere that is nearest to another, by a steep objective."""
+    centre = np.array([3.0, -1, 2, 0.5, -2, 1])
+    true = lambda x: 1e3 * np.sum((x - centre) ** 2)
+    sphere = {"type": "eq", "fun": lambda x: x @ x - 1}
+    options = {"constraints": sphere, "max_evals": 300, "jit": False}
+    for seed in range(3):
+        x = zq.minimize(noisy(true, 1e-4, seed), np.eye(6)[1], **options).x
+        np.testing.assert_allclose(x, centre / np.linalg.norm(centre), atol=1e-3)
+
+
+def test_under_noise_the_probes_grow_with_the_way_travelled():
+    true = lambda x: np.sum((x / 300 - 1) ** 2) ** 0.5
+    rng = np.random.default_rng(0)
+    measured = lambda x: true(x) * (1 + 1e-4 * rng.normal())
+    assert true(zq.minimize(measured, np.ones(3), max_evals=400, jit=False).x) < 0.01

@@ -108,7 +108,9 @@ class BFGS(NamedTuple):
         mean = xp.abs(xp.sum(xp.where(noise > 0, found, xp.abs(found)))) / count
         # Where nothing curves, keep the step within ten intervals.
         steepness = norm(finite_or(dot(basis, new.gradient) / assumed / intervals))
-        least = xp.maximum(xp.sum(errors) / count, steepness / 10) / xp.sqrt(count)
+        # Under noise the intervals follow B, so that rule would stiffen it without end.
+        least = xp.where(noise > 0, xp.sum(errors) / count, steepness / 10)
+        least = least / xp.sqrt(count)
         mean = xp.maximum(mean, least)
         mean = xp.where(mean > 0, mean, 1)
         # Each row moves towards its own curvature, as far as the noise allows.

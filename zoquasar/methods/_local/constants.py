@@ -26,6 +26,7 @@ PAST_KINK = 0.3  # of the best reduction, for which a trial beyond a kink is pre
 # The further gain that is worth another trial, without speculation and with it.
 WORTH_A_TRIAL, WORTH_A_ROUND = 0.12, 3.0
 MAX_TRIALS, MAX_REFINEMENTS = 12, 2
+MAX_CORRECTIONS = 3  # of a step that is taken on trust, and leaves the constraints
 LONGEST_STEP = 10.0  # in trust regions
 
 # The trust region. The first lengths are for each coordinate.
@@ -70,6 +71,7 @@ NOISY_INTERVAL_CAP = 0.5  # wider probes lose the shape of a periodic or bounded
 CLEAR_OF_NOISE = 10.0  # deviations
 GROWING = 2.5  # a change, from one sounding to the next, which is four times as far
 LONGEST_SOUNDING = 256.0  # times that cap: how far to look for so clear a change
+CLEAR_SLOPES = 1e3  # a significance at which secants can be trusted under noise
 RESPONSE = 8.0  # standard deviations, which no two samples of a constant differ by
 SIGNIFICANT = 6.0  # the slopes' mean square, over their variance
 LEAST_SHRINKAGE = 0.2  # of a step whose slopes may all be noise

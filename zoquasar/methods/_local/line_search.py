@@ -88,6 +88,10 @@ class Search(NamedTuple):
         crosses = was_straight & ~terms.is_smoothed & (reduction != self.best_reduction)
         needed = xp.where(crosses, c.PAST_KINK, 1) * self.best_reduction
         wins = on_trust | is_acceptable(reduction, expected) & (reduction > needed)
+        if limits is not None:  # first correct such a step, if it leaves them
+            retries = on_trust & (self.num_trials < c.MAX_CORRECTIONS)
+            retries &= ~limits.is_feasible(problem, values)
+            wins &= ~retries
         won = self._replace(best=trial, best_length=t, best_reduction=reduction)
         search = select(wins, won, self)
         has_best, count = search.best_length > 0, self.num_trials + 1
@@ -115,6 +119,8 @@ class Search(NamedTuple):
             (length * norm(self.step) > terms.shortest) | failed & (count < 2)
         )
         goes_on = (refines | bisects | backtracks) & ~on_trust
+        if limits is not None:
+            length, goes_on = xp.where(retries, t, length), goes_on | retries
         return search._replace(
             correction=xp.where(bisects | failed, self.correction, correction),
             length=length,

@@ -48,6 +48,11 @@ def linearised(
         lambda: state.noise,
     )
 
+    if problem.has_constraints and not problem.has_residuals:
+        # Second differences would mix the Lagrangian's curvature across the constraints
+        # with that along them. So while the slopes are clear, secants alone shape B.
+        is_wide &= ~(noise.is_random & (noise.significance > c.CLEAR_SLOPES))
+
     gradient, step = dot(jacobian, coefficients), state.last_step / growth
     change = dot(jacobian - before.jacobian * growth[:, None], coefficients)
     if state.subspace is not None:  # the old gradient is known on the kept rows alone
