@@ -11,6 +11,7 @@ import zoquasar as zq
 from benchmarks._images import two_exponentials
 from tests.test_cuda_lowering import faults, for_cuda
 from zoquasar.batch import _parked, _solve, _stream
+from zoquasar.drivers.evaluators._cost import has_lapack_call
 
 T = np.linspace(0, 1, 8)
 
@@ -152,5 +153,5 @@ def test_a_trace_gives_the_same_fits(monkeypatch):
 
 def test_a_model_that_calls_lapack_gets_one_thread():
     solves = lambda x: jax.lax.map(lambda a: jnp.linalg.solve(a, a), x)
-    assert _stream._calls_lapack(jax.make_jaxpr(solves)(np.ones((1, 2, 2))).jaxpr)
-    assert not _stream._calls_lapack(jax.make_jaxpr(line)(1.0, T).jaxpr)
+    assert has_lapack_call(jax.make_jaxpr(solves)(np.ones((1, 2, 2))).jaxpr)
+    assert not has_lapack_call(jax.make_jaxpr(line)(1.0, T).jaxpr)

@@ -42,17 +42,22 @@ def test_averaging_is_a_success_only_if_the_value_has_responded(function, status
     assert zq.minimize(noisy, np.ones(2), jit=False).status == status
 
 
-def test_a_wall_of_failures_ends_a_noisy_solve_too():
+def solve_noisy_bowl(fails):
     rng = np.random.default_rng(0)
+    bowl = lambda x: ((x - [3, 1]) ** 2).sum() + 1e-6 * rng.normal()
+    walled = lambda x: np.nan if fails(x) else bowl(x)
+    return zq.minimize(walled, np.array([-0.5, 0.5]), jit=False)
 
-    def walled(x):
-        return (
-            np.nan if x.sum() > 1 else ((x - [3, 1]) ** 2).sum() + 1e-6 * rng.normal()
-        )
 
-    result = zq.minimize(walled, np.zeros(2), jit=False)
+def test_a_wall_of_failures_ends_a_noisy_solve_too():
+    result = solve_noisy_bowl(lambda x: x @ x > 1)
     assert result.status == Status.NON_FINITE
     assert result.num_evals < 1000
+
+
+def test_a_noisy_solve_follows_a_straight_wall():
+    result = solve_noisy_bowl(lambda x: x.sum() > 1)
+    np.testing.assert_allclose(result.x, [1.5, -0.5], atol=0.01)
 
 
 @pytest.mark.parametrize("solve", [zq.minimize, zq.least_squares])

@@ -163,7 +163,7 @@ def _judged(
     extension = xp.where(
         solve.is_precise & ~is_precise, 2 * polish_cost(problem), extension
     )
-    until = xp.maximum(solve.polishes_until, solve.age + extension)
+    until = xp.maximum(solve.polishes_until, solve.age + extension.astype(gain.dtype))
 
     # A solve that never moved may have been on a plateau.
     is_minimum = (local.status == Status.CONVERGED) | (
