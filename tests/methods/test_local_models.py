@@ -53,12 +53,12 @@ def test_the_bfgs_update(ratio, rng):
     factor = with_singular_values(rng, [0.1, 1, 2, 10])
     b, (s, y) = factor.T @ factor, rng.normal(size=(2, N))
     y += (ratio * s @ b @ s - s @ y) * s / (s @ s)
-    model = BFGS(factor, factor, np.False_, np.float64(1))
+    model = BFGS(factor, np.False_, np.float64(1))
     new = model.updated(PROBLEM, evidence(step=s, change=y))
 
     b *= np.clip(ratio, 1 / c.MAX_SELF_SCALING, 1)
-    if s @ y < 0.2 * s @ b @ s:  # Nocedal and Wright (2006), procedure 18.2
-        share = 0.8 * s @ b @ s / (s @ b @ s - s @ y)
+    if s @ y < 0.1 * s @ b @ s:  # as in Nocedal and Wright (2006), procedure 18.2
+        share = 0.9 * s @ b @ s / (s @ b @ s - s @ y)
         y = share * y + (1 - share) * b @ s
     expected = b - np.outer(b @ s, b @ s) / (s @ b @ s) + np.outer(y, y) / (s @ y)
     assert_allclose(new.factor.T @ new.factor, expected, rtol=1e-8, atol=1e-8)

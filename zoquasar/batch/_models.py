@@ -155,7 +155,7 @@ def gauss_newton(
         sizes=sizes,
         largest=largest,
         steepest=steepest,
-        is_faint=~has_effect(effects, extents, xp.ones_like(misfit)),
+        is_faint=~has_effect(effects * xp.maximum(extents, 1), xp.ones_like(misfit)),
         is_weak=effects * xp.maximum(extents, 1) < c.CLEAR_EFFECT,
         was_clear=old.was_clear | (effects * xp.maximum(extents, 1) > c.CLEAR_EFFECT),
     )

@@ -23,15 +23,13 @@ from zoquasar.methods._local.problem import Problem
 
 class BFGS(NamedTuple):
     factor: Array  # L
-    trusted: Array  # L as it was for the last step that went well
     is_guess: Array  # no secant has set its scale yet
     spread: Array  # in a subspace, the root of the curvature along a new direction
 
     @classmethod
     def of(cls, roots: Array) -> "BFGS":
         """A diagonal B, from the roots of its entries."""
-        factor = xp.identity(len(roots), roots.dtype) * roots
-        return cls(factor, factor, np.True_, roots[0])
+        return cls(xp.identity(len(roots), roots.dtype) * roots, np.True_, roots[0])
 
     def root(self, apart: Array | None) -> Array:
         """W with W Wᵀ = B⁻¹, where the entries `apart` have no cross terms."""
@@ -43,9 +41,6 @@ class BFGS(NamedTuple):
         return inverse_root(xp.where(apart, 0, factor), own) * xp.where(
             apart | apart[:, None], identity, 1
         )
-
-    def trusted_if(self, condition: Array) -> "BFGS":
-        return self._replace(trusted=xp.where(condition, self.factor, self.trusted))
 
     def curvatures(self, rows: Array) -> Array:
         images = dot(rows, self.factor.T)
@@ -93,7 +88,7 @@ class BFGS(NamedTuple):
         change = (share * change + (1 - share) * expected) / xp.sqrt(damped)
         factor = factor + image[:, None] * (change - expected)
         spread = xp.sqrt(self.spread * xp.sqrt(scale) * safe_norm(change))
-        return BFGS(factor, self.trusted, np.False_, spread)
+        return BFGS(factor, np.False_, spread)
 
     def _reshaped(self, new: Evidence) -> "BFGS":
         """Fit B to the second differences, as Leventhal and Lewis (2011) do."""
@@ -126,7 +121,7 @@ class BFGS(NamedTuple):
         normal = finite_or(normal / norm(normal))
         factor = factor + (1 / c.SQUEEZE - 1) * normal[:, None] * dot(normal, factor)
         spread = self.spread * xp.sqrt(mean**new.gain)
-        return BFGS(factor, self.trusted, np.False_, spread)
+        return BFGS(factor, np.False_, spread)
 
     def quadratic(self, problem: Problem, new: Evidence) -> Quadratic:
         return Quadratic(self.root(new.is_held), np.False_, None)

@@ -37,8 +37,8 @@ GOOD, FAIR = 0.7, 0.25  # of the predicted reduction; about those of Moré (1978
 EXPANSION = 2.5
 
 # Curvature.
-POWELL_DAMPING = 0.2  # Nocedal and Wright, procedure 18.2
-MAX_SELF_SCALING, MAX_RESHAPE = 3.0, 4.0  # of B, in one step
+POWELL_DAMPING = 0.1  # half that of Nocedal and Wright's procedure 18.2
+MAX_SELF_SCALING, MAX_RESHAPE = 6.0, 4.0  # of B, in one step
 SQUEEZE = 0.4  # of a conjugate direction that leads into a wall
 SLOW_GAIN = 0.2  # of the sum of squares: below it, use the secant term
 
@@ -61,6 +61,7 @@ CAUTION, RECOVERY = 0.3, 1.02
 
 # Noise that repeats.
 RAY_POINTS = 5
+LIKE_BENDS = 30.0  # the largest ratio of second differences of opposite signs
 FLOOR = 1e-4  # of the value's scale: a smaller jump is rounding, and a larger a stair
 LEVEL_OVER_NOISE = 30.0  # standard deviations that overturn a stop
 
@@ -68,6 +69,8 @@ LEVEL_OVER_NOISE = 30.0  # standard deviations that overturn a stop
 REPEATS = 2  # of the iterate, at each step
 NOISY_INTERVAL = 2.7  # times the forward one, for a second difference of 30 deviations
 NOISY_INTERVAL_CAP = 0.5  # wider probes lose the shape of a periodic or bounded value
+NARROWING, WIDENING = 0.3, 1.5  # of the intervals in one step, while constraints bind
+UNBIASED = 0.03  # a central interval whose truncation error misleads no step
 CLEAR_OF_NOISE = 10.0  # deviations
 GROWING = 2.5  # a change, from one sounding to the next, which is four times as far
 LONGEST_SOUNDING = 256.0  # times that cap: how far to look for so clear a change

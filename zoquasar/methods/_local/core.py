@@ -48,9 +48,9 @@ def is_stationary(
     return predicted < xp.maximum(least, tolerance)
 
 
-def has_effect(steepness: Array, extent: Array, misfit: Array) -> Array:
-    """Would a move by a parameter's size or magnitude change the residuals clearly?
+def has_effect(change: Array, misfit: Array) -> Array:
+    """Is this change in the residuals, from a move by one parameter's size, clear?
 
-    A stationary point of a fit in which every parameter does so needs no further check.
+    A stationary point of a fit in which every parameter has one needs no further check.
     """
-    return steepness * xp.maximum(extent, 1) > c.FAINT_EFFECT * misfit
+    return change > c.FAINT_EFFECT * misfit

@@ -21,7 +21,8 @@ Sides = tuple[Array, Array]  # the outputs at the probes; NaN where there are no
 def linearised(
     problem: Problem, state: State, stencil: Stencil, sides: Sides
 ) -> tuple[State, Evidence]:
-    before, is_wide, intervals = state, state.is_central, xp.abs(stencil.offsets[0])
+    before, intervals = state, xp.abs(stencil.offsets[0])
+    is_wide = is_central = state.is_central
     changes = sides[0] - state.outputs, sides[1] - state.outputs
     changes, walls = xp.cond(
         is_wide & ~state.noise.is_random if problem.has_residuals else is_wide,
@@ -48,9 +49,11 @@ def linearised(
         lambda: state.noise,
     )
 
+    is_engaged, shortest = state.is_engaged(problem), problem.scalar(2)
     if problem.has_constraints and not problem.has_residuals:
-        # Second differences would mix the Lagrangian's curvature across the constraints
-        # with that along them. So while the slopes are clear, secants alone shape B.
+        # Second differences mix the Lagrangian's curvature across the constraints with
+        # that along them. So under noise short secants count, and clear ones suffice.
+        shortest = xp.where(noise.is_random & is_engaged, shortest / 10, shortest)
         is_wide &= ~(noise.is_random & (noise.significance > c.CLEAR_SLOPES))
 
     gradient, step = dot(jacobian, coefficients), state.last_step / growth
@@ -64,15 +67,13 @@ def linearised(
     if not problem.has_residuals:
         signal = xp.maximum(signal, state.model.curvatures(step))
     has_secant = signal > 4 * (thresholds.rounding + thresholds.noise) * length
-    has_secant &= (length > xp.where(is_wide, 2, 0)) & ~(
-        state.is_blank | state.plan.is_flat
-    )
+    has_secant &= length > xp.where(is_wide, shortest, 0)
+    has_secant &= ~(state.is_blank | state.plan.is_flat)
     if problem.space.keyed:  # both gradients must be those of one function
         has_secant &= ~state.has_new_key
     if problem.has_constraints:
         has_secant &= ~before.limits.is_restoring
 
-    is_engaged = state.is_engaged(problem)
     errors = safe_norm(merit.scaled(problem, state.rounding + noise.level))
     second = needs_curvature = None
     if problem.has_residuals:  # an old secant would swamp what long probes resolve
@@ -94,7 +95,9 @@ def linearised(
         second=second,
         is_held=_held(problem, state, gradient, walls, is_engaged),
         gain=noise.gain,
-        radius=_radius(problem, state, is_engaged),
+        radius=xp.where(
+            is_central, _wide_radius(problem, state, is_engaged), state.radius
+        ),
     )
     if state.gram is not None:
         gram = dot(evidence.jacobian, evidence.jacobian.T)
@@ -197,8 +200,9 @@ def _printed(problem: Problem, state: State, changes: Array) -> Array:
     is_small = level < 10 * c.FLOOR * (
         xp.abs(state.outputs) + xp.abs(state.start_level)
     )
-    is_constraint = np.arange(len(level)) >= problem.first_constraint
-    is_fine &= is_small | is_constraint | (state.draw == 0)
+    if problem.has_constraints:  # whose values may well be near zero
+        is_small |= np.arange(len(level)) >= problem.first_constraint
+    is_fine &= is_small | (state.draw == 0)
     return xp.where((level > 0) & is_fine, level, state.noise.level)
 
 
@@ -255,9 +259,9 @@ def _held(
     return is_held
 
 
-def _radius(problem: Problem, state: State, is_engaged: Any) -> Array:
+def _wide_radius(problem: Problem, state: State, is_engaged: Any) -> Array:
     """A step may go as far as wide probes have."""
     wide = xp.maximum(state.radius, state.plan.interval)
     if problem.has_residuals:  # where terms cancel, the answer may lie at any distance
         wide = xp.where(state.cancels & ~is_engaged, c.FREE_RADIUS, wide)
-    return xp.where(state.is_central, wide, state.radius)
+    return wide

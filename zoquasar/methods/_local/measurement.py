@@ -158,14 +158,12 @@ def _ray_point(problem: Problem, state: State, sample: Sample) -> State:
     failed = xp.isnan(sample.outputs[0])
     is_over = (count >= c.RAY_POINTS) | failed
 
-    found = xp.where(noise.from_ray() > 10 * state.rounding, noise.from_ray(), 0)
+    found = noise.from_ray()
+    found = xp.where(found > 10 * state.rounding, found, 0)
     error = _error(problem, state, found)
     is_floor = is_over & ~failed & (error < c.FLOOR * thresholds.scale)
     # Differences that the noise has spoilt deserve another try, at a longer interval.
     is_news = is_floor & (c.LEVEL_OVER_NOISE * error > 3 * thresholds.level)
-    model = state.model
-    if not (problem.has_residuals or problem.in_subspace):
-        model = model._replace(factor=xp.where(is_news, model.trusted, model.factor))
     level = xp.where(is_floor, xp.maximum(found, old.level / 10), old.level)
     error = xp.where(
         is_floor, xp.maximum(error, thresholds.noise / 10), thresholds.noise
@@ -173,7 +171,6 @@ def _ray_point(problem: Problem, state: State, sample: Sample) -> State:
     return state._replace(
         noise=noise._replace(level=level),
         thresholds=thresholds._replace(noise=error),
-        model=model,
         num_made=xp.where(is_over | widens, 0, count),
         termination=state.termination.called_off(is_news),
         search=search._replace(

@@ -92,8 +92,13 @@ class Noise(NamedTuple):
         return self._replace(ray=finite_or(ray))
 
     def from_ray(self) -> Array:
-        """Curvature and kinks bend the ray one way. Only noise bends it both ways."""
-        return xp.minimum(-self.ray[2], self.ray[3]) / 2
+        """Only noise bends the ray both ways, and by like amounts.
+
+        Curvature bends it one way, and a kink may bend it far more the other.
+        """
+        down, up = -self.ray[2], self.ray[3]
+        less, more = xp.minimum(down, up), xp.maximum(down, up)
+        return xp.where(c.LIKE_BENDS * less > more, less / 2, 0)
 
     def reversals_after(self, advances: Array, is_drowned: Array) -> Array:
         """Kesten's rule (1958): shorten the steps each time that they turn back."""

@@ -46,6 +46,8 @@ class Problem:
         # Unequal intervals break a symmetry of the start, which may lead to a saddle.
         shares = 1 - np.arange(dimension, dtype=self.dtype) / max(2 * dimension - 2, 1)
         self.first_intervals = self.first_interval * shares
+        start = xp.abs(space.start)  # which, if it is zero, says nothing of what is far
+        self._far = xp.where(start > 0, c.OUTGROWN * xp.maximum(start, 1), np.inf)
 
     def scalar(self, number: Any) -> Any:
         return np.dtype(self.dtype).type(number)
@@ -71,6 +73,10 @@ class Problem:
             else (x - lower, upper - x)
         )
 
+    def has_run_off(self, x: Array) -> Array:
+        """The parameters that have gone far beyond their start's magnitude."""
+        return xp.abs(x) > self._far
+
     def random(self, draw: Array, *shape: int) -> Array:
         """Uniform numbers in (-1, 1), which depend only on the key and on `draw`."""
         return uniform(self.space.key, draw, shape, self.dtype)
@@ -81,5 +87,6 @@ class Problem:
         offset = (offset + xp.sign(offset)) * distances / 2
         if self.has_bounds:
             below, above = self.room(x)
-            offset = xp.where(xp.where(offset > 0, above, below) > 0, offset, -offset)
+            fits = xp.where(offset > 0, above, below) >= xp.abs(offset)
+            offset = xp.where(fits | ((offset > 0) == (above > below)), offset, -offset)
         return self.space.project(x + offset)

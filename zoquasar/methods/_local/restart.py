@@ -3,7 +3,7 @@
 from zoquasar._arrays import Array, xp
 from zoquasar._pytree import select
 from zoquasar.methods._local import constants as c
-from zoquasar.methods._local.linalg import safe_norm
+from zoquasar.methods._local.linalg import norm
 from zoquasar.methods._local.problem import Problem
 from zoquasar.methods._local.scaling import Scaling
 from zoquasar.methods._local.state import State
@@ -46,16 +46,10 @@ def has_come_back(problem: Problem, state: State) -> Array:
     return is_near & (termination.num_restarts > 0) & termination.is_checking
 
 
-def has_run_off(problem: Problem, state: State) -> Array:
-    """The parameters that have gone far beyond their start's magnitude."""
-    start = xp.abs(problem.space.start)
-    return (xp.abs(state.progress.x) > c.OUTGROWN * xp.maximum(start, 1)) & (start > 0)
-
-
 def is_in_endless_valley(problem: Problem, state: State) -> Array:
-    """For a fit: those among them that can go further still, at next to no cost."""
-    weakness = safe_norm(state.plan.root.T) * xp.sqrt(state.thresholds.magnitude)
-    return has_run_off(problem, state) & (weakness > c.OUTGROWN) & ~state.cancels
+    """For a fit: the parameters that have run off, and can go on at next to no cost."""
+    is_weak = norm(state.plan.root) * xp.sqrt(state.thresholds.magnitude) > c.OUTGROWN
+    return problem.has_run_off(state.progress.x) & is_weak & ~state.cancels
 
 
 def from_the_start(problem: Problem, state: State, ends: Array) -> tuple[State, Array]:

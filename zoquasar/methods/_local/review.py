@@ -112,8 +112,11 @@ def _outcome(problem: Problem, state: State, step: Array) -> Outcome:
             is_long, lambda: _is_unresolved(problem, state), lambda: is_long
         )
     is_hindered = search.num_failed >= 2
+    is_cramped = plan.is_damped & (search.slope < 10 * thresholds.tolerance)
+    is_cramped &= (state.radius < c.LARGEST_RADIUS) & (state.termination.trouble == 0)
     return Outcome(
-        gained=gained | _is_cramped(state),
+        gained=gained | is_cramped,
+        is_cramped=is_cramped,
         gained_clearly=reduction > thresholds.rough_level,
         promises=search.slope > thresholds.rough_level,
         is_poor=~gained | (share < c.POOR),
@@ -140,8 +143,9 @@ def _all_have_effect(problem: Problem, state: State) -> Array:
     if problem.in_subspace:
         return np.False_
     misfit = xp.sqrt(state.thresholds.magnitude)
-    responds = has_effect(safe_norm(state.images(problem).T), state.extents(), misfit)
-    return xp.all(responds & ~restart.has_run_off(problem, state))
+    # A probe across a jump may have shrunk a size, which only a scan would correct.
+    responds = has_effect(norm(state.images(problem)), misfit)
+    return xp.all(responds & ~problem.has_run_off(state.progress.x))
 
 
 def _cancellation(problem: Problem, state: State) -> Array:
@@ -161,13 +165,6 @@ def _is_unresolved(problem: Problem, state: State) -> Array:
     return is_severe & (collinearity > 1e-3 / problem.eps)
 
 
-def _is_cramped(state: State) -> Any:
-    """Is the trust region too small for any step within it to show a gain?"""
-    is_faint = state.search.slope < 10 * state.thresholds.tolerance
-    may_grow = (state.radius < c.LARGEST_RADIUS) & (state.termination.trouble == 0)
-    return state.plan.is_damped & is_faint & may_grow
-
-
 def _learned(problem: Problem, state: State, step: Array, outcome: Outcome) -> State:
     """The trust region, and what else the next model takes from this step."""
     search, plan, noise, old = state.search, state.plan, state.noise, state.radius
@@ -184,13 +181,10 @@ def _learned(problem: Problem, state: State, step: Array, outcome: Outcome) -> S
     says_little = noise.is_random | (plan.reach == 0)
     least = xp.where(says_little, old / 2, xp.minimum(old, plan.reach) / 10)
     radius = xp.clip(xp.maximum(radius, least), problem.eps**1.5, problem.eps**-2)
-    state = state._replace(radius=xp.where(_is_cramped(state), 100 * old, radius))
+    state = state._replace(radius=xp.where(outcome.is_cramped, 100 * old, radius))
     if problem.has_residuals:
-        state = state._replace(
-            was_slow=reduction < c.SLOW_GAIN * state.thresholds.magnitude
-        )
-    elif not problem.in_subspace:
-        state = state._replace(model=state.model.trusted_if(outcome.gained & (t > 0.5)))
+        least = c.SLOW_GAIN * state.thresholds.magnitude
+        state = state._replace(was_slow=reduction < least)
 
     def reversals() -> Array:
         images = state.images(problem)
@@ -274,7 +268,11 @@ def _with_check(problem: Problem, state: State) -> State:
     state = state._replace(scan=scan, mark=state.best.outputs)
     if not problem.has_residuals:
         return state
-    return state._replace(has_cancelled=_cancellation(problem, state) > c.CANCELLATION)
+    # The terms of a heavily weighted residual may cancel against a constant.
+    misfit = xp.max(xp.abs(problem.objective(state.outputs)))
+    is_swamped = xp.max(problem.objective(state.rounding)) > problem.eps**0.4 * misfit
+    cancels = is_swamped | (_cancellation(problem, state) > c.CANCELLATION)
+    return state._replace(has_cancelled=cancels)
 
 
 def _status(problem: Problem, state: State, outcome: Outcome, ends: Array) -> Array:

@@ -93,9 +93,9 @@ class Scaling(NamedTuple):
         sizes = self.sizes * growth
         if self.largest is None:
             return self._replace(sizes=sizes)
-        return self._replace(
-            sizes=sizes, largest=xp.where(growth == 1, self.largest, sizes)
-        )
+        largest = xp.where(growth == 1, self.largest, sizes)
+        steepest = self.steepest / xp.maximum(growth, 1)
+        return Scaling(sizes, largest, steepest, self.was_clear)
 
 
 def _box_width(space: Space) -> Any:

@@ -63,7 +63,7 @@ def _concluded(problem: Problem, state: State) -> State:
             problem, state
         )
     else:
-        is_lost = is_idle & restart.has_run_off(problem, state)
+        is_lost = is_idle & problem.has_run_off(state.progress.x)
     is_flat = xp.any(is_cliff | is_lost)
     if not problem.has_constraints:  # with them, a constant asks for any feasible point
         is_flat |= xp.all(is_idle)

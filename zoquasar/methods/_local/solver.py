@@ -79,12 +79,13 @@ def _point(problem: Problem, state: State) -> Request:
 
 def _with_trial(problem: Problem, state: State, trial: Sample) -> State:
     search, plan, thresholds = state.search, state.plan, state.thresholds
+    noise = xp.where(state.noise.is_random, thresholds.noise, 0)
     terms = Terms(
         problem,
         state.merit,
         state.outputs,
         state.jacobian,
-        noise=xp.where(state.noise.is_random, thresholds.noise, 0),
+        noise=noise,
         shortest=xp.where(state.is_central, plan.interval / 20, plan.interval),
         longest=xp.where(
             state.noise.num_reversals > 0,
@@ -102,9 +103,8 @@ def _with_trial(problem: Problem, state: State, trial: Sample) -> State:
         else state.to_coefficients(trial.x - state.progress.x)
     )
     searched, is_over = search.told(terms, trial, made)
-    is_over |= (search.slope * search.length < thresholds.tolerance) & (
-        searched.num_failed == 0
-    )
+    is_faint = search.slope * search.length < thresholds.tolerance
+    is_over |= is_faint & (searched.num_failed == 0) & (noise == 0)
     told = state._replace(search=searched)
     return xp.cond(is_over, lambda: after_step(problem, told), lambda: told)
 

@@ -39,6 +39,8 @@ def stencil_at(problem: Problem, state: State) -> Stencil:
     noisy = floor * (clear if problem.has_residuals else c.NOISY_INTERVAL)
     sounded = state.scan.intervals if problem.has_residuals else wide
     noisy = xp.minimum(xp.where(is_blank, sounded, noisy), wide)
+    if problem.has_constraints:
+        noisy = xp.minimum(noisy, _widest_with_constraints(problem, state))
     intervals = xp.where(
         stage == WIDE, wide, xp.where(stage == SCAN, state.scan.intervals, forward)
     )
@@ -121,3 +123,13 @@ def _floor_with_constraints(problem: Problem, state: State, floor: Array) -> Arr
     most = 5 * xp.sqrt((thresholds.noise + thresholds.rounding) / fall)
     most = xp.where((worst > 0) & ~state.noise.is_random, most, np.inf)
     return xp.maximum(xp.fmin(floor, most), xp.sqrt(worst))
+
+
+def _widest_with_constraints(problem: Problem, state: State) -> Array:
+    """Under noise: a Lagrangian need not be convex, so B may be too flat to go by."""
+    is_clear = state.noise.significance > c.SIGNIFICANT
+    is_misled = is_clear & (state.search.best_length < c.NARROWING)
+    last = state.plan.interval
+    widest = xp.where(is_misled, c.NARROWING * last, c.WIDENING * last)
+    widest = xp.maximum(widest, c.UNBIASED)
+    return xp.where(state.is_engaged(problem) & ~state.is_blank, widest, np.inf)

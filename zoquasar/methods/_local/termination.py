@@ -27,6 +27,7 @@ class Outcome(NamedTuple):
     """How a step went."""
 
     gained: Array  # more than the tolerance
+    is_cramped: Array  # the trust region is too small for any step to show a gain
     gained_clearly: Array  # enough to overturn any stop
     promises: Array  # the model predicted that much
     is_poor: Array  # it gained nothing, or the line search had to cut it
