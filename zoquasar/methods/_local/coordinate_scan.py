@@ -53,13 +53,9 @@ class Scan(NamedTuple):
         """Take the merit's rise at both probes of each axis; infinite for a failure."""
         old = select(self.num_rounds == 0, Scan.begin(self.intervals), self)
         (a, b), asked, level = offsets, self.intervals, thresholds.level
-        interval, low, visible = (
-            xp.abs(a),
-            xp.minimum(*rises),
-            10 * (thresholds.rounding + thresholds.noise),
-        )
+        interval, low, high = xp.abs(a), xp.minimum(*rises), xp.maximum(*rises)
+        visible = 10 * (thresholds.rounding + thresholds.noise)
         difference = xp.abs((rises[0] - rises[1] * (a / b)) * (2 * a / (a - b)))
-        high = xp.maximum(*rises)
         is_lopsided = (xp.abs(low) > visible) & (high > c.LOPSIDED * xp.abs(low))
         failed = old.is_open & (is_lopsided | (high == np.inf))
         measured = old.is_open & (difference > visible) & ~failed

@@ -51,8 +51,8 @@ def linearised(
 
     is_engaged, shortest = state.is_engaged(problem), problem.scalar(2)
     if problem.has_constraints and not problem.has_residuals:
-        # Second differences mix the Lagrangian's curvature across the constraints with
-        # that along them. So under noise short secants count, and clear ones suffice.
+        # Second differences say little of a Lagrangian that is not convex. So under
+        # noise short secants count as well, and very clear ones count alone.
         shortest = xp.where(noise.is_random & is_engaged, shortest / 10, shortest)
         is_wide &= ~(noise.is_random & (noise.significance > c.CLEAR_SLOPES))
 
@@ -102,9 +102,8 @@ def linearised(
     if state.gram is not None:
         gram = dot(evidence.jacobian, evidence.jacobian.T)
         state = state._replace(gram=xp.where(is_wide, state.gram, gram))
-    return state._replace(
-        noise=noise, is_blank=state.is_blank & state.plan.is_flat
-    ), evidence
+    is_blank = state.is_blank & state.plan.is_flat
+    return state._replace(noise=noise, is_blank=is_blank), evidence
 
 
 def _without_walls(problem: Problem, state: State, sides: Sides, changes: Sides) -> Any:
@@ -173,9 +172,8 @@ def _rescaled(problem: Problem, state: State, intervals: Array) -> tuple[State, 
         state.is_central, lambda: kept, lambda: _new_scaling(problem, state)
     )
     growth = scaling.sizes / state.sizes
-    return state._replace(
-        scaling=scaling, jacobian=state.jacobian * growth[:, None]
-    ), growth
+    jacobian = state.jacobian * growth[:, None]
+    return state._replace(scaling=scaling, jacobian=jacobian), growth
 
 
 def _new_scaling(problem: Problem, state: State) -> Scaling:
@@ -212,12 +210,8 @@ def _with_errors(problem: Problem, state: State) -> tuple[State, Array]:
     Returns:
         The state, and the derivative of the Lagrangian with respect to each output.
     """
-    outputs, merit, extents, noise = (
-        state.outputs,
-        state.merit,
-        state.extents(),
-        state.noise,
-    )
+    outputs, merit, noise = state.outputs, state.merit, state.noise
+    extents = state.extents()
     terms = dot(extents, xp.abs(state.jacobian))
     responding, start = outputs, state.start_level
     if problem.has_residuals:
@@ -241,9 +235,8 @@ def _with_errors(problem: Problem, state: State) -> tuple[State, Array]:
         rounding=merit.error(problem, coefficients, rounding),
         noise=merit.error(problem, coefficients, noise.level),
     )
-    return state._replace(
-        rounding=rounding, merit=merit, thresholds=thresholds
-    ), coefficients
+    state = state._replace(rounding=rounding, merit=merit, thresholds=thresholds)
+    return state, coefficients
 
 
 def _held(

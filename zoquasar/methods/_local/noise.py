@@ -29,23 +29,14 @@ class Noise(NamedTuple):
     @classmethod
     def none(cls, problem: Problem) -> "Noise":
         k, zero, far = problem.num_outputs, problem.scalar(0), problem.scalar(np.inf)
-        return cls(
-            problem.zeros(k),
-            np.False_,
-            zero,
-            zero,
-            zero,
-            far,
-            far,
-            problem.zeros(4, k),
-        )
+        level, ray = problem.zeros(k), problem.zeros(4, k)
+        return cls(level, np.False_, zero, zero, zero, far, far, ray)
 
     @property
     def gain(self) -> Array:
         """The share of a step to take. Falling as 1/k, it averages k steps."""
-        shrinkage = xp.maximum(
-            1 - 1 / self.significance, c.LEAST_SHRINKAGE
-        )  # James and Stein's
+        # The shrinkage is James and Stein's.
+        shrinkage = xp.maximum(1 - 1 / self.significance, c.LEAST_SHRINKAGE)
         return xp.minimum(1 / (1 + self.num_reversals / c.AVERAGING), shrinkage)
 
     def with_slopes(

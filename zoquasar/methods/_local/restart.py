@@ -47,7 +47,7 @@ def has_come_back(problem: Problem, state: State) -> Array:
 
 
 def is_in_endless_valley(problem: Problem, state: State) -> Array:
-    """For a fit: the parameters that have run off, and can go on at next to no cost."""
+    """For a fit: the parameters that have run off, and can go on at little cost."""
     is_weak = norm(state.plan.root) * xp.sqrt(state.thresholds.magnitude) > c.OUTGROWN
     return problem.has_run_off(state.progress.x) & is_weak & ~state.cancels
 

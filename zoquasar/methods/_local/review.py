@@ -39,10 +39,8 @@ def after_step(problem: Problem, state: State) -> State:
             ~state.has_new_key | ~outcome.gained | (before.termination.stage == WIDE)
         )
         is_new_step = is_spent & ~state.termination.is_checking
-        state, needs_value = (
-            state._replace(has_new_key=is_new_step),
-            needs_value | is_new_step,
-        )
+        state = state._replace(has_new_key=is_new_step)
+        needs_value = needs_value | is_new_step
 
     # A step that goes badly for no plain reason calls for a look at the noise. Between
     # stalls, once for every few decades of the interval is enough.
@@ -70,11 +68,8 @@ def after_step(problem: Problem, state: State) -> State:
 
 def _outcome(problem: Problem, state: State, step: Array) -> Outcome:
     search, plan, thresholds = state.search, state.plan, state.thresholds
-    t, reduction, is_central = (
-        search.best_length,
-        search.best_reduction,
-        state.is_central,
-    )
+    t, reduction = search.best_length, search.best_reduction
+    is_central = state.is_central
     gained = reduction > thresholds.tolerance
     tolerance = xp.maximum(thresholds.tolerance, problem.dimension * thresholds.noise)
     is_settled = is_stationary(search.slope, gained, thresholds.rounding, tolerance)
@@ -84,14 +79,11 @@ def _outcome(problem: Problem, state: State, step: Array) -> Outcome:
     is_doubtful = ~is_central & (t == 0) & (search.last_rise > least_jump)
     if problem.has_constraints:
         limits, values = state.limits, problem.constraints(state.outputs)
-        is_settled &= ~limits.is_restoring & state.merit.is_feasible(
-            problem, search.best.outputs
-        )
+        is_feasible = state.merit.is_feasible(problem, search.best.outputs)
+        is_settled &= ~limits.is_restoring & is_feasible
         is_doubtful &= ~limits.binds  # where the penalty would pass for one
-        mended = reduction > c.FLOOR * limits.penalty * limits.violation(
-            problem, values
-        )
-        gained = xp.where(limits.is_restoring, mended, gained)
+        least = c.FLOOR * limits.penalty * limits.violation(problem, values)
+        gained = xp.where(limits.is_restoring, reduction > least, gained)
     if problem.in_subspace:  # one subspace may miss the way down
         is_settled &= state.termination.trouble >= 1
         if problem.space.has_projection:  # and few directions keep to the edge of a set
@@ -150,10 +142,8 @@ def _all_have_effect(problem: Problem, state: State) -> Array:
 
 def _cancellation(problem: Problem, state: State) -> Array:
     """The residuals' largest terms, over their largest sum."""
-    jacobian, x = (
-        problem.objective(state.jacobian),
-        state.to_coefficients(state.progress.x),
-    )
+    jacobian = problem.objective(state.jacobian)
+    x = state.to_coefficients(state.progress.x)
     total = xp.abs(dot(x, jacobian)) + xp.abs(problem.objective(state.outputs))
     return xp.max(dot(xp.abs(x), xp.abs(jacobian))) / xp.max(total)
 
@@ -168,11 +158,8 @@ def _is_unresolved(problem: Problem, state: State) -> Array:
 def _learned(problem: Problem, state: State, step: Array, outcome: Outcome) -> State:
     """The trust region, and what else the next model takes from this step."""
     search, plan, noise, old = state.search, state.plan, state.noise, state.radius
-    t, reduction, share = (
-        search.best_length,
-        search.best_reduction,
-        xp.minimum(search.best_length, 1),
-    )
+    t, reduction = search.best_length, search.best_reduction
+    share = xp.minimum(t, 1)
     predicted = share * (search.slope - share * plan.curvature)
     taken = xp.where(t > 0, t, search.length) * plan.reach
     radius = updated_radius(old, taken, reduction, predicted)
@@ -292,9 +279,8 @@ def _status(problem: Problem, state: State, outcome: Outcome, ends: Array) -> Ar
     is_barred = state.termination.num_barred >= c.MAX_BARRED
     status = xp.where(is_barred, np.int32(Status.NON_FINITE), status)
     horizon = xp.maximum(xp.abs(space.start), 1) / problem.eps**2
-    is_far = xp.any(xp.abs(progress.x) > horizon) | (
-        progress.value < -(problem.huge**0.9)
-    )
+    is_far = xp.any(xp.abs(progress.x) > horizon)
+    is_far |= progress.value < -(problem.huge**0.9)
     return xp.where(outcome.gained & is_far, np.int32(Status.DIVERGED), status)
 
 
@@ -308,12 +294,8 @@ def _is_zero(problem: Problem, state: State) -> Array:
         move = xp.abs(state.to_move(state.search.step))
         is_still = xp.all(move <= eps**0.5 * xp.maximum(x, start + (start == 0)))
         # One step may remove all but the rounding, and leave that to the next.
-        is_slow = state.search.best_reduction < (1 - 1e-6) * state.thresholds.magnitude
-        is_steady = (
-            is_still
-            & is_slow
-            & (state.search.best_reduction > state.thresholds.magnitude / 2)
-        )
+        fall, before = state.search.best_reduction, state.thresholds.magnitude
+        is_steady = is_still & (fall > before / 2) & (fall < (1 - 1e-6) * before)
         return (misfit == 0) | is_rounding & is_steady | xp.all(x <= eps**2 * start)
 
     is_tiny = misfit <= eps * state.start_level

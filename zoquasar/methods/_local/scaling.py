@@ -53,9 +53,7 @@ class Scaling(NamedTuple):
     def at_start(cls, problem: Problem) -> "Scaling":
         space, width = problem.space, _box_width(problem.space)
         magnitude = xp.ones_like(space.start) if space.scaled else xp.abs(space.start)
-        if (
-            problem.in_subspace
-        ):  # no slope along one parameter will correct a small size
+        if problem.in_subspace:  # where no single slope will correct a small size
             least = safe_norm(magnitude) / len(magnitude) ** 0.5
             magnitude = xp.maximum(magnitude, least if problem.has_residuals else 1)
         sizes = xp.minimum(xp.where(magnitude > 0, magnitude, 1), width)
@@ -76,9 +74,7 @@ class Scaling(NamedTuple):
         space, slopes = problem.space, finite_or(slopes / self.sizes)
         steepest, misfit = xp.maximum(self.steepest, slopes), safe_norm(here.outputs)
         x, natural, is_unknown = here.x, first_misfit / steepest, space.start == 0
-        if (
-            space.scaled
-        ):  # which is trusted, unless the start gave nothing to base it on
+        if space.scaled:  # which is trusted, unless the start there is zero
             x, natural = x - space.start, xp.where(is_unknown, natural, np.inf)
         sizes, largest = sizes_by_effect(
             self.largest, x, natural, misfit / slopes, is_unknown

@@ -59,9 +59,8 @@ def _concluded(problem: Problem, state: State) -> State:
     if problem.in_subspace:
         is_lost = xp.zeros_like(is_idle)
     elif problem.has_residuals:
-        is_lost = is_idle & state.scaling.was_clear | restart.is_in_endless_valley(
-            problem, state
-        )
+        is_lost = is_idle & state.scaling.was_clear
+        is_lost |= restart.is_in_endless_valley(problem, state)
     else:
         is_lost = is_idle & problem.has_run_off(state.progress.x)
     is_flat = xp.any(is_cliff | is_lost)

@@ -103,6 +103,7 @@ def _with_trial(problem: Problem, state: State, trial: Sample) -> State:
         else state.to_coefficients(trial.x - state.progress.x)
     )
     searched, is_over = search.told(terms, trial, made)
+    # Under random noise a faint step is taken on trust, once it has been corrected.
     is_faint = search.slope * search.length < thresholds.tolerance
     is_over |= is_faint & (searched.num_failed == 0) & (noise == 0)
     told = state._replace(search=searched)

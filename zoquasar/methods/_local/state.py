@@ -80,11 +80,7 @@ class State(NamedTuple):
         space, p, k = problem.space, problem.dimension, problem.num_outputs
         zero, no, step = problem.scalar(0), np.False_, problem.zeros(p)
         here = Sample(space.start, xp.full(k, np.nan, problem.dtype))
-        jacobian, outputs, square = (
-            problem.zeros(p, k),
-            problem.zeros(k),
-            problem.zeros(p, p),
-        )
+        jacobian, square = problem.zeros(p, k), problem.zeros(p, p)
         limits = None
         if problem.has_constraints:  # few solves need that code
             from zoquasar.methods._local.sqp import Constraints
@@ -108,7 +104,7 @@ class State(NamedTuple):
             scaling=Scaling.at_start(problem),
             subspace=Subspace.at_start(problem) if problem.in_subspace else None,
             jacobian=jacobian,
-            rounding=outputs,
+            rounding=problem.zeros(k),
             model=model,
             is_blank=np.True_,
             merit=Merit(zero + 1 if problem.has_residuals else None, limits),

@@ -1,5 +1,6 @@
 """Where the next probes go: along which directions, and at what intervals."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -106,11 +107,26 @@ def _conjugate_directions(
         # Both probes of such a parameter lie to one side, so they need twice the room.
         wide = xp.where(near, xp.where(is_noisy, 2 * interval, interval), wide)
     basis = model.basis(problem, near, is_dense, state.draw)
+    if problem.has_constraints:
+        aligned = partial(_aligned, problem, state, basis, near)
+        basis = xp.cond(is_noisy & state.limits.binds, aligned, lambda: basis)
     basis = xp.where(stage == SCAN, xp.identity(len(basis), basis.dtype), basis)
     lengths = safe_norm(basis.T)
     return _Directions(
         basis / lengths[:, None], last_step * lengths, floor * lengths, wide
     )
+
+
+def _aligned(problem: Problem, state: State, basis: Array, near: Array | None) -> Array:
+    """Turn the rows, so that the first cross the binding constraints and the rest not.
+
+    Second differences along the rest then show the curvature that sets the step.
+    """
+    rates = dot(basis, problem.constraints(state.jacobian)) * state.limits.multipliers
+    rates = rates if near is None else xp.where(near[:, None], 0, rates)
+    rates = finite_or(rates / safe_norm(rates))
+    stretched = xp.identity(len(basis), basis.dtype) + 1e4 * dot(rates, rates.T)
+    return dot(xp.qr(stretched)[0].T, basis)
 
 
 def _floor_with_constraints(problem: Problem, state: State, floor: Array) -> Array:

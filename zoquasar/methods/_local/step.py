@@ -26,16 +26,10 @@ class _Step(NamedTuple):
 
 def proposed(problem: Problem, state: State, new: Evidence) -> State:
     """Begin the line search along the step that minimises the updated model."""
-    model, merit, gradient = (
-        state.model.updated(problem, new),
-        state.merit,
-        new.gradient,
-    )
+    model = state.model.updated(problem, new)
     quadratic = model.quadratic(problem, new)
-    state, is_engaged = (
-        state._replace(model=model, radius=new.radius),
-        state.is_engaged(problem),
-    )
+    state = state._replace(model=model, radius=new.radius)
+    merit, gradient, is_engaged = state.merit, new.gradient, state.is_engaged(problem)
     if problem.has_constraints:  # which enter the subproblem themselves
         coefficients = problem.objective(merit.coefficients(problem, state.outputs))
         gradient = dot(problem.objective(state.jacobian), coefficients)

@@ -121,16 +121,8 @@ def solve_qp(
         return xp.any(held.entering != 0) & (held.num_changes < 10 * len(free) + 30)
 
     zeros, identity = xp.zeros(len(rows), dtype), xp.identity(len(free), dtype)
-    held = _ActiveSet(
-        free,
-        zeros,
-        zeros,
-        zeros != 0,
-        xp.zeros_like(rows),
-        identity,
-        zeros,
-        xp.int32(0),
-    )
+    none, inverse = zeros != 0, xp.zeros_like(rows)
+    held = _ActiveSet(free, zeros, zeros, none, inverse, identity, zeros, xp.int32(0))
     held = xp.while_loop(goes_on, advance, held._replace(entering=most_violated(held)))
     return held.point, held.multipliers / lengths
 

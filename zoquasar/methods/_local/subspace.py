@@ -47,10 +47,8 @@ class Subspace(NamedTuple):
 
         # A dense direction would cross a bound either way. So parameters at a bound
         # are left out, and take turns at being a direction of their own.
-        num_near, slot = (
-            xp.sum(near, dtype=xp.int32),
-            xp.arange(count, dtype=xp.int32)[::-1, None],
-        )
+        num_near = xp.sum(near, dtype=xp.int32)
+        slot = xp.arange(count, dtype=xp.int32)[::-1, None]
         turns = xp.minimum(
             num_near, 1 + (count - kept - 1) * num_near // n + (count - kept) // 4
         )

@@ -63,9 +63,10 @@ class Termination(NamedTuple):
             stage=FORWARD,
             trouble=zero,
             interval=zero + c.WIDE_INTERVAL,
-            **dict.fromkeys(
-                ("is_checking", "is_settled", "is_rough", "on_plateau"), no
-            ),
+            is_checking=no,
+            is_settled=no,
+            is_rough=no,
+            on_plateau=no,
             doubts=xp.zeros(problem.dimension, np.int32),
             verdict=_CONVERGED,
             num_barred=zero,
