@@ -5,6 +5,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+import zoquasar as zq
+
 jax.config.update("jax_enable_x64", True)
 # Compiling takes most of the time. Subprocesses must do likewise, to round alike.
 unoptimised = os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1") == "1"
@@ -29,6 +31,13 @@ def float32():
     """JAX as it comes, with float64 off."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture
+def without_compiling(monkeypatch):
+    """The default methods and `Global` stay on NumPy, however long they run."""
+    for method in (zq.methods.Adaptive, zq.methods.GaussNewton, zq.methods.Global):
+        monkeypatch.setattr(method, "numpy_steps", 10**9)
 
 
 @pytest.fixture(scope="session")

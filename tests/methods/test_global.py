@@ -21,14 +21,10 @@ from zoquasar.methods._global import _search, _strategies
 from zoquasar.methods._global._problem import chosen, latin_hypercube, ranks_of
 from zoquasar.methods._global._strategies import Gaussian
 
+pytestmark = pytest.mark.usefixtures("without_compiling")
 BOX = (-5, 5)
 CENTRE = np.array([1.3, -2.1, 0.4])
 TIMES = np.linspace(0, 10, 100)
-
-
-@pytest.fixture(autouse=True)
-def without_compiling(monkeypatch):
-    monkeypatch.setattr(Global, "numpy_steps", 10**9)
 
 
 def rastrigin(x, centre=CENTRE, np=np):

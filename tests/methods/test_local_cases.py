@@ -15,14 +15,9 @@ import zoquasar as zq
 from benchmarks.compiling import equations
 from zoquasar.methods import Adaptive, GaussNewton
 
+pytestmark = pytest.mark.usefixtures("without_compiling")
 BOTH = pytest.mark.parametrize("method", [Adaptive, GaussNewton])
 NEVER_BINDS = NonlinearConstraint(lambda x: x @ x, -np.inf, 1e4)
-
-
-@pytest.fixture(autouse=True)
-def without_compiling(monkeypatch):
-    for method in (Adaptive, GaussNewton):
-        monkeypatch.setattr(method, "numpy_steps", 10**9)
 
 
 def solved(method, residuals, start, **options):
@@ -343,6 +338,43 @@ def test_slight_noise_does_not_stall_a_solve_along_its_constraints():
     for seed in range(3):
         x = zq.minimize(noisy(true, 1e-4, seed), np.eye(6)[1], **options).x
         np.testing.assert_allclose(x, centre / np.linalg.norm(centre), atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noisy_solve_meets_exact_equalities_exactly(seed):
+    """The steps towards them gain less than the noise in the value."""
+    true = lambda x: np.sum((x - [2, 0, 0]) ** 2)
+    surface = {"type": "eq", "fun": lambda x: np.sum(np.cosh(x)) - 3.5}
+    options = {"constraints": surface, "max_evals": 300, "jit": False}
+    result = zq.minimize(noisy(true, 0.3, seed), np.full(3, 0.2), **options)
+    assert result.status == zq.Status.MAX_EVALS
+    assert surface["fun"](result.x) == pytest.approx(0, abs=1e-6)
+    assert_allclose(result.x, [np.arccosh(1.5), 0, 0], atol=0.15)
+
+
+def test_stiff_kinetics_stop_soon_after_they_arrive():
+    def amounts(p):  # Robertson's reactions, with the logarithms of their rates
+        def rates(_, y):
+            slow, fast, back = np.exp(p) * [y[0], y[1] ** 2, y[1] * y[2]]
+            return [back - slow, slow - fast - back, fast]
+
+        options = {"t_eval": np.geomspace(0.01, 40, 8), "rtol": 1e-6, "atol": 1e-10}
+        y = solve_ivp(rates, (0, 40), [1, 0, 0], "LSODA", **options).y
+        return np.r_[y[0], 2e4 * y[1]]
+
+    truth, sums = np.log([0.04, 3e7, 1e4]), []
+    measured = noisy(amounts, 0.01, 0)(truth)
+
+    def misfit(p):
+        residuals = amounts(p) - measured
+        sums.append(residuals @ residuals)
+        return residuals
+
+    result = solved(GaussNewton, misfit, truth + np.array([0.5, -0.5, 0.5]))
+    arrival = np.argmax(np.array(sums) < result.value * (1 + 1e-4))
+    assert result.success
+    assert_allclose(result.x, truth, atol=0.2)
+    assert result.num_evals < 2 * arrival + 30
 
 
 def test_under_noise_the_probes_grow_with_the_way_travelled():

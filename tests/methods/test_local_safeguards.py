@@ -23,6 +23,11 @@ from zoquasar.methods._local.problem import Problem
 from zoquasar.methods._local.sqp import Constraints
 from zoquasar.methods._local.state import State
 
+pytestmark = [
+    pytest.mark.usefixtures("without_compiling"),
+    pytest.mark.filterwarnings("ignore:.* encountered in :RuntimeWarning"),
+]
+
 
 def first_side_only(offsets, changes, *rest):
     second = np.where(np.isnan(changes[0]), np.nan, changes[1])
@@ -229,14 +234,6 @@ def a_parabola_over_unix_time(rng):
 def a_symmetric_start_that_leads_to_a_saddle(rng):
     value = lambda x: (x.sum() - 2) ** 2 + ((x[0] - x[1]) ** 2 - 0.01) ** 2
     return reaches(1e-8, minimize, value, np.full(2, rng.uniform(2, 4)), 200)
-
-
-@pytest.fixture(autouse=True)
-def without_compiling(monkeypatch):
-    for method in (zq.methods.Adaptive, zq.methods.GaussNewton):
-        monkeypatch.setattr(method, "numpy_steps", 10**9)
-    with np.errstate(all="ignore"):
-        yield
 
 
 def mostly(is_solved):

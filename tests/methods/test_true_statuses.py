@@ -13,19 +13,15 @@ from numpy.testing import assert_allclose
 import zoquasar as zq
 from benchmarks._disguised import Disguised
 
+pytestmark = [
+    pytest.mark.usefixtures("without_compiling"),
+    pytest.mark.filterwarnings("ignore:.* encountered in :RuntimeWarning"),
+]
 TIMES = np.linspace(1, 2, 40)
 GROWTH = {
     "MGH10": lambda b, x: b[0] * np.exp(b[1] / (x + b[2])),
     "Rat43": lambda b, x: b[0] / (1 + np.exp(b[1] - b[2] * x)) ** (1 / b[3]),
 }
-
-
-@pytest.fixture(autouse=True)
-def without_compiling(monkeypatch):
-    for method in (zq.methods.Adaptive, zq.methods.GaussNewton):
-        monkeypatch.setattr(method, "numpy_steps", 10**9)
-    with np.errstate(all="ignore"):
-        yield
 
 
 def peak(p, xp=np):
@@ -125,11 +121,48 @@ def test_parameters_that_act_only_as_products_are_named():
 @example(3)  # these end within rounding of a wall
 @example(10640)
 @example(10986)
+@example(30689)  # a probe across a wall shrinks a size
+@example(40056)  # such a probe passes for printed digits
+@example(40563)  # wide probes inflate the secant term
 @example(20820)  # a search passes over a lower valley
 def test_after_a_success_another_solver_gains_nothing(seed):
     problem = Disguised.of(seed)
     result = problem.solve(max_evals=2500)
     assert not (result.success and problem.can_improve(result.x))
+
+
+CURVED_KINKS = {
+    "parabola": lambda x, w: w * abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2,
+    "circle": lambda x, w: w * abs(x @ x - 1) + 1 - x[0],
+    "sine": lambda x, w: w * abs(x[1] - np.sin(2 * x[0])) + (x[0] - 0.5) ** 2,
+}
+
+
+@pytest.mark.parametrize("name", CURVED_KINKS)
+def test_a_curved_kink_is_followed_to_its_minimum(name):
+    """Each has a least value of zero. Its kink must not pass for noise."""
+    rng = np.random.default_rng(0)
+    for _ in range(6):
+        start, weight = rng.uniform(-1.5, 1.5, 2), rng.uniform(5, 30)
+        options = {"args": (weight,), "target": 1e-4, "jit": False}
+        assert zq.minimize(CURVED_KINKS[name], start, **options).value <= 1e-4
+
+
+@pytest.mark.parametrize("weight", [1e8, 1e10, 1e12, 1e14])
+def test_a_residual_that_is_weighted_to_hold_exactly(weight):
+    residuals = lambda x: np.r_[weight * (x.sum() - 1), x - [3, 1]]
+    result = solved(zq.least_squares, residuals, [0.5, 0.5])
+    assert result.success
+    assert_allclose(result.x, [1.5, -0.5], atol=1e-5)
+
+
+@pytest.mark.parametrize("key", range(4))
+def test_a_restart_leaves_the_bounds_where_a_constraint_is_flat(key):
+    volume = {"type": "ineq", "fun": lambda x: x.prod() - 1}
+    options = {"constraints": volume, "bounds": (0, 9), "key": key}
+    result = solved(zq.minimize, lambda x: x, np.zeros(4), **options)
+    assert result.success
+    assert_allclose(result.x, 1, atol=1e-4)
 
 
 def test_results_with_other_remarks_can_be_stacked():

@@ -105,9 +105,10 @@ def decimal_step(changes: Array) -> Array:
 
     A simulator that prints its outputs gives its rounding away at no cost.
     """
-    largest, total = xp.max(xp.abs(changes), 0), xp.sum(changes, 0)
-    exponents = xp.floor(xp.log10(largest)) - np.arange(6, dtype=changes.dtype)[:, None]
+    # From the smallest change, which a jump would make seem a multiple of anything.
+    least = xp.min(xp.where(changes == 0, np.inf, xp.abs(changes)), 0)
+    exponents = xp.rint(xp.log10(least)) - np.arange(7, dtype=changes.dtype)[:, None]
     steps = 10**exponents
-    counts = largest / steps, total / steps
+    counts = least / steps, xp.sum(changes, 0) / steps
     misfit = sum(xp.abs(count - xp.rint(count)) for count in counts)
     return xp.max(xp.where(misfit < 1e-7, steps, 0), 0)

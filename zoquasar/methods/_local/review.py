@@ -10,7 +10,7 @@ from zoquasar._status import RUNNING, Status
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local import restart
 from zoquasar.methods._local.core import has_effect, is_stationary, updated_radius
-from zoquasar.methods._local.linalg import dot, norm, safe_norm
+from zoquasar.methods._local.linalg import dot, norm
 from zoquasar.methods._local.measurement import with_ray
 from zoquasar.methods._local.problem import Problem
 from zoquasar.methods._local.state import BATCH, POINT, REPEAT, VALUE, State
@@ -97,7 +97,7 @@ def _outcome(problem: Problem, state: State, step: Array) -> Outcome:
         doubts_sizes |= share < c.MISLED
     else:
         is_plain = xp.cond(
-            is_settled, lambda: _all_have_effect(problem, state), lambda: is_settled
+            is_settled, lambda: _is_plain(problem, state), lambda: is_settled
         )
         is_long = is_central & state.cancels
         is_doubtful |= xp.cond(
@@ -131,13 +131,21 @@ def _is_on_edge(problem: Problem, state: State) -> Array:
     return xp.max(xp.abs(errors)) > c.FLOOR * xp.max(xp.abs(move))
 
 
-def _all_have_effect(problem: Problem, state: State) -> Array:
+def _is_plain(problem: Problem, state: State) -> Array:
+    """Does a fit's Jacobian show a minimum by itself, whatever the model has learned?
+
+    Probes across a jump can shrink a size, or inflate the secant term, for good.
+    """
     if problem.in_subspace:
         return np.False_
-    misfit = xp.sqrt(state.thresholds.magnitude)
-    # A probe across a jump may have shrunk a size, which only a scan would correct.
-    responds = has_effect(norm(state.images(problem)), misfit)
-    return xp.all(responds & ~problem.has_run_off(state.progress.x))
+    effects, thresholds = norm(state.images(problem)), state.thresholds
+    is_plain = has_effect(effects, xp.sqrt(thresholds.magnitude))
+    if not problem.space.has_projection:  # as MINPACK's test of the gradient
+        is_level = (state.plan.gradient / effects) ** 2 < thresholds.rough_level
+        if problem.has_constraints:
+            is_level |= state.limits.binds
+        is_plain &= is_level
+    return xp.all(is_plain & ~problem.has_run_off(state.progress.x))
 
 
 def _cancellation(problem: Problem, state: State) -> Array:
@@ -248,7 +256,7 @@ def _moved(
 
 def _with_check(problem: Problem, state: State) -> State:
     """The scan begins where the model expects the second differences at their level."""
-    guess = xp.sqrt(state.thresholds.level) / safe_norm(state.images(problem).T)
+    guess = xp.sqrt(state.thresholds.level) / norm(state.images(problem))
     is_known = (guess > 0) & ~state.plan.was_blank
     intervals = xp.where(is_known, xp.minimum(guess, 0.01), c.NARROWEST_WIDE)
     scan = state.scan._replace(intervals=intervals, num_rounds=np.int32(0))
