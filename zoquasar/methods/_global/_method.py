@@ -71,6 +71,7 @@ class Global(Method):
 
     @property
     def on_residuals(self) -> bool:  # type: ignore[override]
+        """Whether the search is told residuals, and not values."""
         return self.residuals
 
     def _for_residuals(self) -> "Global":
