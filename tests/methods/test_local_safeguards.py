@@ -13,6 +13,7 @@ from zoquasar.methods._local import (
     linearisation,
     restart,
     solver,
+    stencil,
     step,
     termination,
 )
@@ -73,6 +74,8 @@ OFF = {
     "restart from the start": (restart, "from_the_start", no_restart),
     "following walls": (linearisation, "_without_walls", no_walls),
     "long probes": (State, "cancels", np.False_),
+    "probes along constraints": (stencil, "_aligned", lambda *parts: parts[2]),
+    "narrower probes": (stencil, "_widest_with_constraints", lambda *_: np.inf),
     "unequal intervals": (Problem, "__init__", with_equal_intervals),
 }
 CASES = []
@@ -205,6 +208,27 @@ def a_start_at_a_saddle_of_the_violation(rng):
     volume = NonlinearConstraint(np.prod, 1, np.inf)
     options = {"constraints": volume, "bounds": (0, 9), "key": int(rng.integers(99))}
     return reaches(3.001, minimize, lambda x: x @ x, np.zeros(3), 300, **options)
+
+
+@needs("probes along constraints")
+def noise_and_a_steep_rise_across_a_constraint(rng):
+    true = lambda x: np.sum((x - 1) ** 2) + 1e3 * (x.sum() - 3) ** 2
+    value, plane = (
+        lambda x: true(x) + 1e-3 * rng.normal(),
+        NonlinearConstraint(sum, 3, 3),
+    )
+    x = minimize(value, rng.normal(size=6), constraints=plane, max_evals=400).x
+    return true(x) < 1.5003
+
+
+@needs("narrower probes")
+def noise_and_a_lagrangian_that_is_not_convex(rng):
+    """Hock and Schittkowski's problem 81, whose least value is 0.0539498."""
+    three = lambda x: [x @ x - 10, x[1] * x[2] - 5 * x[3] * x[4], sum(x[:2] ** 3) + 1]
+    value = lambda x: np.exp(x.prod()) - three(x)[2] ** 2 / 2 + 1e-4 * rng.normal()
+    options = {"constraints": NonlinearConstraint(three, 0, 0), "bounds": (-3.2, 3.2)}
+    x = minimize(value, [-2, 2, 2, -1, -1], max_evals=400, **options).x
+    return np.exp(x.prod()) < 0.05405
 
 
 @needs("restart from the start")
