@@ -6,9 +6,7 @@ import pytest
 from jax.tree_util import Partial
 
 from zoquasar._status import Status
-from zoquasar.experiments._cma_es import prepare_cma_es
-from zoquasar.experiments._gradient_descent import gradient_descent
-from zoquasar.experiments._outcome import Budget
+from zoquasar.experiments._solvers import Budget, gradient_descent, prepare_cma_es
 from zoquasar.problems import Problem
 
 CURVATURES = np.array([1.0, 3.0, 10.0])

@@ -10,12 +10,11 @@ import pytest
 
 import zoquasar as zq
 from zoquasar.experiments._catalogue import EXPERIMENTS
-from zoquasar.experiments._declaration import Case, Entry, Experiment
+from zoquasar.experiments._declaration import Case, Entry, Experiment, labels, select
 from zoquasar.experiments._machine import Machine
 from zoquasar.experiments._plots import save_plots
 from zoquasar.experiments._record import plain, save
 from zoquasar.experiments._runner import run_experiment
-from zoquasar.experiments._selection import labels, select
 from zoquasar.experiments._table import summary
 
 SAMPLE = Path(__file__).with_name("sample-v1.json")

@@ -17,8 +17,7 @@ import jax
 import jax.numpy as jnp
 
 from zoquasar.experiments._declaration import Entry
-from zoquasar.experiments._outcome import Budget, Outcome
-from zoquasar.experiments._solvers import SOLVERS
+from zoquasar.experiments._solvers import SOLVERS, Budget, Outcome
 from zoquasar.problems import Problem
 
 Start = tuple[Problem, jax.Array]  # a problem, and the key for the solver

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from zoquasar._checks import optional_module
+from zoquasar.experiments._declaration import short
 from zoquasar.experiments._record import (
     Record,
     column,
@@ -16,7 +17,6 @@ from zoquasar.experiments._record import (
     numbers,
     replacing,
 )
-from zoquasar.experiments._selection import short
 from zoquasar.experiments._solvers import SOLVERS
 
 _AXES = {"steps": "iterations", "evals": "evaluations", "seconds": "seconds"}

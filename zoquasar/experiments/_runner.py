@@ -12,11 +12,10 @@ import numpy as np
 from tqdm import tqdm
 
 from zoquasar._status import Status
-from zoquasar.experiments._declaration import Case, Entry, Experiment
+from zoquasar.experiments._declaration import Case, Entry, Experiment, labels
 from zoquasar.experiments._machine import Machine, Start, Timed, shape
-from zoquasar.experiments._outcome import Budget
 from zoquasar.experiments._record import FORMAT, VERSION, Record
-from zoquasar.experiments._selection import labels
+from zoquasar.experiments._solvers import Budget
 from zoquasar.problems import Problem
 
 # A run that ends this many times above its start has diverged, whatever its status.

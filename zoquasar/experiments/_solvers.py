@@ -1,17 +1,187 @@
-"""The methods that experiments compare, behind one signature."""
+"""The methods that experiments compare, behind one signature.
+
+Beside zoquasar's own there are two baselines: projected descent on the exact gradient,
+and CMA-ES from the `cma` package, on the compiled loss.
+"""
 
 import functools
+import warnings
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
 
 from zoquasar import methods
+from zoquasar._checks import optional_module
+from zoquasar._status import Status
 from zoquasar.drivers import least_squares, minimize
-from zoquasar.experiments._cma_es import prepare_cma_es
-from zoquasar.experiments._gradient_descent import gradient_descent
-from zoquasar.experiments._outcome import Budget, Outcome
 from zoquasar.problems import Problem
+
+_SUFFICIENT_DECREASE = 1e-4
+_MAX_TRIALS = 30
+_CURVE_POINTS = 400
+
+
+class Budget(NamedTuple):
+    steps: int  # for RM and GD
+    evals: int  # for the others
+
+
+class Outcome(NamedTuple):
+    x: Any  # the best point
+    last_x: Any
+    status: Any  # a `Status`
+    num_steps: Any
+    num_evals: Any
+    # The curve. Entries that do not advance `evals` are padding.
+    steps: Any
+    evals: Any
+    values: Any
+
+
+class _State(NamedTuple):
+    x: Any
+    value: jax.Array
+    gradient: Any
+    best_x: Any
+    best_value: jax.Array
+    step: jax.Array
+    evals: jax.Array
+
+
+def gradient_descent(
+    problem: Problem,
+    key: jax.Array,
+    budget: Budget,
+    *,
+    learning_rate: Any,
+    armijo: bool = False,
+) -> Outcome:
+    """x ← Proj(x − h ∇f(x)). A value with its gradient counts as one evaluation.
+
+    With `armijo`, each step halves h from `learning_rate` until the loss falls by
+    1e-4 of the predicted decrease, and stays put if it never does.
+    """
+    del key
+    value_and_gradient = jax.value_and_grad(problem.loss)
+
+    def moved(state: _State, h: jax.Array) -> Any:
+        x = optax.tree.add_scale(state.x, -h, state.gradient)
+        return x if problem.projection is None else problem.projection(x)
+
+    def search(state: _State) -> tuple[Any, jax.Array]:
+        def attempt(carry: tuple) -> tuple:
+            trials = carry[1]
+            x = moved(state, learning_rate * 0.5**trials)
+            change = optax.tree.vdot(state.gradient, optax.tree.sub(x, state.x))
+            passed = problem.loss(x) <= state.value + _SUFFICIENT_DECREASE * change
+            return optax.tree.where(passed, x, state.x), trials + 1, passed
+
+        x, trials, _ = jax.lax.while_loop(
+            lambda carry: ~carry[2] & (carry[1] < _MAX_TRIALS),
+            attempt,
+            (state.x, jnp.zeros_like(state.evals), jnp.array(False)),
+        )
+        return x, trials
+
+    def advance(state: _State) -> _State:
+        # An accepted trial and the gradient there are one evaluation.
+        x, evals = search(state) if armijo else (moved(state, learning_rate), 1)
+        value, gradient = value_and_gradient(x)
+        better = value < state.best_value
+        return _State(
+            x,
+            value,
+            gradient,
+            optax.tree.where(better, x, state.best_x),
+            jnp.where(better, value, state.best_value),
+            state.step + 1,
+            state.evals + evals,
+        )
+
+    def run_to(state: _State, mark: jax.Array) -> tuple[_State, tuple]:
+        state = jax.lax.while_loop(
+            lambda s: (s.step < mark) & jnp.isfinite(s.value), advance, state
+        )
+        return state, (state.step, state.evals, state.value)
+
+    value, gradient = value_and_gradient(problem.x0)
+    zero = jnp.zeros((), jnp.int32)
+    start = _State(problem.x0, value, gradient, problem.x0, value, zero, zero + 1)
+    marks = np.unique(np.geomspace(1, budget.steps, _CURVE_POINTS).round())
+    end, curve = jax.lax.scan(
+        run_to, start, jnp.asarray(np.append(0, marks), jnp.int32)
+    )
+    status = jnp.where(jnp.isfinite(end.value), Status.MAX_STEPS, Status.DIVERGED)
+    return Outcome(end.best_x, end.x, status, end.step, end.evals, *curve)
+
+
+def import_cma() -> ModuleType:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=".*matplotlib")  # it plots nothing
+        cma = optional_module("cma", "experiments")
+    optional_module("threadpoolctl", "experiments")
+    return cma
+
+
+def prepare_cma_es(
+    example: Problem, budget: Budget, *, sigma: float, population: int
+) -> Callable[[Problem, jax.Array], Outcome]:
+    """Compile the loss of a generation, and return a solver for problems like this.
+
+    A step is a generation. There is no iterate, so the curve follows the best point.
+    """
+    cma = import_cma()
+    libraries = optional_module("threadpoolctl", "experiments").ThreadpoolController()
+    vector, unravel = ravel_pytree(example.x0)
+    on_cpu = next(iter(vector.devices())).platform == "cpu"
+
+    def losses(problem: Problem, rows: jax.Array) -> jax.Array:
+        def loss(row: jax.Array) -> jax.Array:
+            return problem.loss(unravel(row))
+
+        return jax.lax.map(loss, rows) if on_cpu else jax.vmap(loss)(rows)
+
+    shape = jax.ShapeDtypeStruct((population, vector.size), vector.dtype)
+    generation = jax.jit(losses).lower(example, shape).compile()
+
+    # Idle BLAS threads spin, and would take the cores from the other methods' runs.
+    @libraries.wrap(limits=1, user_api="blas")
+    def solve(problem: Problem, key: jax.Array) -> Outcome:
+        random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        best = np.asarray(ravel_pytree(problem.x0)[0])
+        options = {
+            "popsize": population,
+            "randn": lambda *shape: random.standard_normal(shape),
+            "seed": np.nan,  # leaves NumPy's global generator alone
+            "verbose": -9,
+            "verb_log": 0,
+            "signals_filename": "",
+        }
+        strategy = cma.CMAEvolutionStrategy(best.astype(float), sigma, options)
+        values = [float(generation(problem, np.tile(best, (population, 1)))[0])]
+        for _ in range((budget.evals - 1) // population):
+            points = strategy.ask()
+            rows = np.asarray(points, vector.dtype)
+            found = np.asarray(generation(problem, rows), float)
+            # CMA-ES uses only ranks, and an unstable model ranks last.
+            found = np.nan_to_num(found, nan=1e100).clip(max=1e100)
+            strategy.tell(points, found.tolist())
+            if found.min() < values[-1]:
+                best = rows[found.argmin()]
+            values.append(min(found.min(), values[-1]))
+        steps = np.arange(len(values))
+        evals = 1 + population * steps
+        x, status = unravel(jax.device_put(best)), Status.MAX_EVALS
+        return Outcome(x, x, status, steps[-1], evals[-1], steps, evals, values)
+
+    unravel(vector)  # compiles, so that no run is charged for it
+    return solve
 
 
 class Solver(NamedTuple):
