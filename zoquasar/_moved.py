@@ -19,6 +19,8 @@ MOVED = {
     "methods._adaptive._method": "methods._local",
     "methods._gauss_newton": "methods._local",
     "methods._gauss_newton._method": "methods._local",
+    "oracle._keys": "oracle._directions",
+    "oracle._model": "oracle._objective",
     "systems._calibrate": "systems._calibration._result",
     "systems._fit": "systems._score",
     "systems._identify_model": "systems._identification._model",

@@ -8,8 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from zoquasar.oracle import direction, key_data
-from zoquasar.oracle._directions import KINDS, _product_modulo
-from zoquasar.oracle._normal import normal
+from zoquasar.oracle._directions import KINDS, _product_modulo, normal
 
 
 def draw(kind, n, count, key=0, step=0, free=None):

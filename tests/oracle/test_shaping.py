@@ -9,7 +9,7 @@ from scipy.stats import rankdata
 
 import zoquasar as zq
 from zoquasar._arrays import on_numpy
-from zoquasar.oracle._shaping import standard_ranks
+from zoquasar.oracle._probes import standard_ranks
 
 SLOPE = np.array([3.0, -4.0])
 both_differences = pytest.mark.parametrize("difference", ["forward", "central"])

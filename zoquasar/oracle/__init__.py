@@ -4,17 +4,16 @@ Internal: the public face is `zoquasar.value_and_grad` and the oracle keywords.
 """
 
 from zoquasar.oracle._differentiable import differentiable
-from zoquasar.oracle._directions import direction
-from zoquasar.oracle._evaluate import chunk_for, evaluate, on_cpu
+from zoquasar.oracle._directions import direction, key_data, objective_key
+from zoquasar.oracle._evaluate import evaluate, on_cpu
 from zoquasar.oracle._formed_leaves import formed_leaves
-from zoquasar.oracle._keys import key_data, objective_key
-from zoquasar.oracle._model import split_model
 from zoquasar.oracle._objective import (
     as_scalar,
     check_scalar,
     describe,
     is_real,
     split_aux,
+    split_model,
     traceable,
     wants_key,
 )
@@ -28,8 +27,7 @@ from zoquasar.oracle._options import (
     lost_update_advice,
     rounding_advice,
 )
-from zoquasar.oracle._probes import Estimate, Oracle, Probes, fit_mask
-from zoquasar.oracle._shaping import typical_size
+from zoquasar.oracle._probes import Estimate, Oracle, Probes, fit_mask, typical_size
 from zoquasar.oracle._value_and_grad import estimate_at, value_and_grad
 
 __all__ = [
@@ -43,7 +41,6 @@ __all__ = [
     "at_step",
     "check_evaluation",
     "check_scalar",
-    "chunk_for",
     "describe",
     "differentiable",
     "direction",

@@ -13,8 +13,8 @@ from jax.extend import core
 
 from zoquasar import _checks
 from zoquasar._pytree import Tree
+from zoquasar.oracle._directions import key_data, objective_key
 from zoquasar.oracle._evaluate import evaluate
-from zoquasar.oracle._keys import key_data, objective_key
 from zoquasar.oracle._objective import traceable, wants_key
 from zoquasar.oracle._options import OracleOptions
 from zoquasar.oracle._probes import Oracle, fit_mask

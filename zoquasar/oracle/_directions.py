@@ -1,4 +1,4 @@
-"""Random directions with E uuᵀ = I.
+"""Random keys, and the directions with E uuᵀ = I that are drawn from them.
 
 Entry j of direction i at step k is a hash of (key, k, i, j), so any entry can be built
 alone, on any device, and built again instead of stored. `jax.random` could do the same,
@@ -6,22 +6,72 @@ but on a CPU its cipher costs more than a cheap objective does.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from zoquasar import _pytree
 from zoquasar._arrays import xp
 from zoquasar._pytree import Tree
-from zoquasar.oracle._normal import normal
 
+_IMPLEMENTATION = "threefry2x32"
 KINDS = ("gaussian", "orthogonal", "sphere", "rademacher")
 _MAX_SIZE = 2**32 - 1
 _MAX_ORTHOGONAL_SIZE = 2**26  # see _product_modulo
 
 Seed = Sequence[jax.Array]
+
+# log₂(m) on [1, 2], in powers of m - 1.5.
+_LOG2 = (
+    0.5849505,
+    0.96182123,
+    -0.3197491,
+    0.14171816,
+    -0.080010877,
+    0.043928628,
+)
+# v / z for log₂(1 - v²) in [-23, 0], in powers of that interval mapped to [-1, 1].
+_RATIO = (
+    0.2661884,
+    0.14102086,
+    0.10734475,
+    0.087746686,
+    0.067846248,
+    0.047058241,
+    0.038459949,
+    0.030845771,
+    0.011341536,
+)
+
+
+def key_data(key: Any) -> Any:
+    """Two uint32 words from an int or any JAX key. Few serialisers take typed keys."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        return np.array([(int(key) >> 32) % 2**32, int(key) % 2**32], np.uint32)
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.shape == () and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            words = jax.random.key_data(key)
+            return (
+                words if words.shape == (2,) else jax.random.bits(key, (2,), "uint32")
+            )
+        if key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+            return jnp.stack([key >> 16 >> 16, key]).astype(jnp.uint32)
+        if key.shape == (2,) and key.dtype == np.uint32:
+            return key
+    raise TypeError(
+        f"`key` must be an int or one JAX random key, but got {key!r}. For many keys, "
+        "use jax.vmap."
+    )
+
+
+def objective_key(words: Any, step: Any) -> jax.Array:
+    """The key that all evaluations of one step are given."""
+    return jax.random.fold_in(
+        jax.random.wrap_key_data(words, impl=_IMPLEMENTATION), step
+    )
 
 
 def direction(
@@ -185,3 +235,44 @@ def _product_modulo(a: jax.Array, b: jax.Array, n: jax.Array) -> jax.Array:
     quotient = a.astype(xp.float32) * (b.astype(xp.float32) / n.astype(xp.float32))
     remainder = a * b - quotient.astype(xp.uint32) * n
     return xp.bitcast(remainder, xp.int32)
+
+
+def normal(bits: jax.Array, dtype: Any) -> jax.Array:
+    """Standard normal numbers, with the precision of float32 whatever `dtype` is.
+
+    With v uniform on (-1, 1), z = √2 erfinv(v) is normal, and v / z is a smooth
+    function of log₂(1 - v²). Both that function and the logarithm are least-squares
+    polynomials here, which is twice as fast on a CPU as `lax.erf_inv`. The relative
+    error is under 1e-4.
+    """
+    # Odd multiples of 2⁻²⁴ are exact in float32, symmetric, and never ±1.
+    odd = (xp.bitcast(bits, xp.int32) >> 7) | 1
+    v = odd.astype(xp.float32) * 2.0**-24
+    word = xp.bitcast((1 - v) * (1 + v), xp.int32)
+
+    def times(a: Any, b: Any) -> jax.Array:
+        """A product that XLA does not fuse with a sum, thanks to a zero it cannot see.
+
+        Fused, the two round once. That happens in some programs and never on NumPy, and
+        the difference would show, at 1e-8, in iterates of float64.
+        """
+        if xp.is_numpy or dtype != xp.float64:
+            return a * b
+        return xp.bitcast(xp.bitcast(a * b, xp.int32) | word >> 31, xp.float32)
+
+    exponent = ((word >> 23) - 127).astype(xp.float32)
+    mantissa = xp.bitcast(word & 0x7FFFFF | 0x3F800000, xp.float32)
+    log2 = exponent + _polynomial(_LOG2, mantissa - 1.5, times)
+    ratio = _polynomial(_RATIO, times(log2, 1 / 11.5) + 1, times)
+    # XLA does not repeat a division, so all who need these numbers share one draw.
+    return (v / ratio).astype(dtype)
+
+
+def _polynomial(
+    terms: Sequence[Any], x: jax.Array, times: Callable[[Any, Any], jax.Array]
+) -> jax.Array:
+    """By Estrin's scheme, whose products need not wait for each other."""
+    while len(terms) > 1:
+        pairs = [a + times(b, x) for a, b in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = [*pairs, *terms[2 * len(pairs) :]], x * x
+    return terms[0]

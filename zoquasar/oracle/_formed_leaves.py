@@ -8,9 +8,8 @@ from jax.extend import source_info_util
 
 from zoquasar import _checks
 from zoquasar._pytree import Tree
-from zoquasar.oracle._keys import key_data, objective_key
-from zoquasar.oracle._model import split_model
-from zoquasar.oracle._objective import traceable, wants_key
+from zoquasar.oracle._directions import key_data, objective_key
+from zoquasar.oracle._objective import split_model, traceable, wants_key
 from zoquasar.oracle._options import OracleOptions
 from zoquasar.oracle._probes import Oracle, fit_mask
 

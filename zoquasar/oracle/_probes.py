@@ -19,7 +19,6 @@ from zoquasar.oracle._directions import direction
 from zoquasar.oracle._evaluate import chunk_for, on_cpu
 from zoquasar.oracle._options import OracleOptions, at_step
 from zoquasar.oracle._precision import factorise, is_matrix
-from zoquasar.oracle._shaping import standard_ranks, typical_size
 
 # On a CPU, points from this size on are fastest one at a time, in the cache.
 _LARGE_POINT_BYTES = 2**17
@@ -307,3 +306,24 @@ def _combine_rows(factors: jax.Array, rows: jax.Array) -> jax.Array:
             (factors[i] * rows[i] for i in range(1, len(factors))), factors[0] * rows[0]
         )
     return xp.tensordot(factors, rows, 1)
+
+
+def standard_ranks(values: jax.Array) -> jax.Array:
+    """The ranks of the finite values, moved and scaled to mean 0 and variance 1.
+
+    Equal values share the mean of their ranks, which lowers the variance, to 0 if all
+    are equal.
+    """
+    finite = xp.isfinite(values)
+    values = xp.where(finite, values, xp.inf)
+    ordered, count = xp.sort(values), xp.sum(finite, dtype=values.dtype)
+    below = xp.searchsorted(ordered, values, "left")
+    up_to = xp.searchsorted(ordered, values, "right")
+    spread = xp.sqrt(xp.maximum(count**2 - 1, 1) / 3)
+    return ((below + up_to).astype(values.dtype) - count) / spread
+
+
+def typical_size(slopes: jax.Array) -> jax.Array:
+    """The lower median of the sizes that are not zero, or 0."""
+    ordered = xp.sort(xp.abs(slopes))
+    return ordered[len(slopes) - 1 - xp.sum(ordered > 0) // 2]

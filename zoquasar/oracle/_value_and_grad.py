@@ -9,10 +9,15 @@ import jax.numpy as jnp
 
 from zoquasar import _checks, _pytree
 from zoquasar._pytree import Tree
+from zoquasar.oracle._directions import key_data, objective_key
 from zoquasar.oracle._evaluate import evaluate
-from zoquasar.oracle._keys import key_data, objective_key
-from zoquasar.oracle._model import split_model
-from zoquasar.oracle._objective import as_scalar, split_aux, traceable, wants_key
+from zoquasar.oracle._objective import (
+    as_scalar,
+    split_aux,
+    split_model,
+    traceable,
+    wants_key,
+)
 from zoquasar.oracle._options import OracleOptions
 from zoquasar.oracle._probes import Estimate, Oracle, fit_mask
 
