@@ -13,6 +13,7 @@ from typing import Any
 # Old name: new name, both below `zoquasar`. A row for a module covers all its names,
 # and a row for one name wins over it.
 MOVED = {
+    "constraints._prox": "constraints._projections",
     "drivers._history": "drivers.report._history",
     "drivers._result": "drivers.report._result",
     "methods._adaptive": "methods._local",

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from zoquasar import constraints
-from zoquasar.constraints._intersection import nearest_point
+from zoquasar.constraints._limits import nearest_point
 
 vectors = arrays(float, 5, elements=st.floats(-10, 10, allow_subnormal=False))
 apply = jax.jit(lambda function, *args: function(*args))

@@ -5,7 +5,13 @@ proximal map any function `(params, step) -> params`. The ones here treat a whol
 as one vector. They are pytrees, so a new radius or weight compiles nothing.
 """
 
-from zoquasar.constraints._projections import box, l1_ball, l2_ball, simplex
-from zoquasar.constraints._prox import elastic_net_prox, l1_prox
+from zoquasar.constraints._projections import (
+    box,
+    elastic_net_prox,
+    l1_ball,
+    l1_prox,
+    l2_ball,
+    simplex,
+)
 
 __all__ = ["box", "elastic_net_prox", "l1_ball", "l1_prox", "l2_ball", "simplex"]

@@ -1,4 +1,7 @@
-"""Euclidean projections."""
+"""Euclidean projections and proximal maps.
+
+prox(x, h) minimises l(z) + |z - x|² / (2h) for a penalty l.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +16,7 @@ from zoquasar._pytree import Tree
 from zoquasar.constraints._limits import check_order, clip, fit_limits
 
 Projection = Callable[[Tree], Tree]
+Prox = Callable[[Tree, Any], Tree]
 
 
 def box(lower: Any, upper: Any) -> Projection:
@@ -68,7 +72,7 @@ def simplex() -> Projection:
 
 
 def _onto_box(lower: Any, upper: Any, params: Tree) -> Tree:
-    params = as_floats(params)
+    params = _as_floats(params)
     return clip(params, *fit_limits("box", lower, upper, params))
 
 
@@ -82,7 +86,7 @@ def _onto_l1_ball(radius: Any, params: Tree) -> Tree:
 
 
 def _onto_l2_ball(radius: Any, params: Tree) -> Tree:
-    params = as_floats(params)
+    params = _as_floats(params)
     dtype = _pytree.working_dtype(params)
     # Dividing by the largest entry keeps the squares from overflowing.
     unit = jnp.maximum(_pytree.max_abs(params, dtype), jnp.finfo(dtype).tiny)
@@ -109,15 +113,47 @@ def _with_sum(x: jax.Array, total: jax.Array) -> jax.Array:
 
 
 def _as_vector(project: Callable[[jax.Array], jax.Array], params: Tree) -> Tree:
-    params = as_floats(params)
+    params = _as_floats(params)
     if _pytree.size(params) == 0:
         return params
     vector = project(_pytree.flatten(params, _pytree.working_dtype(params)))
     return _pytree.cast_like(_pytree.unflatten(vector, params), params)
 
 
-def as_floats(params: Tree) -> Tree:
+def _as_floats(params: Tree) -> Tree:
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, None if _pytree.is_float(leaf) else float),
         params,
     )
+
+
+def l1_prox(weight: Any) -> Prox:
+    """The proximal map of the penalty weight · Σ|x|.
+
+    Examples:
+        >>> zq.constraints.l1_prox(2.0)(jnp.array([3.0, 0.5]), 0.5)
+        Array([2., 0.], dtype=float32)
+    """
+    _checks.positive("weight", weight, allow_zero=True)
+    return Partial(_shrink, weight, 0.0)
+
+
+def elastic_net_prox(l1: Any, l2: Any) -> Prox:
+    """The proximal map of the penalty l1 · Σ|x| + l2 · |x|² / 2.
+
+    Examples:
+        >>> zq.constraints.elastic_net_prox(2.0, 2.0)(jnp.array([3.0, 0.5]), 0.5)
+        Array([1., 0.], dtype=float32)
+    """
+    _checks.positive("l1", l1, allow_zero=True)
+    _checks.positive("l2", l2, allow_zero=True)
+    return Partial(_shrink, l1, l2)
+
+
+def _shrink(l1: Any, l2: Any, params: Tree, step: Any) -> Tree:
+    def shrink(leaf: jax.Array) -> jax.Array:
+        dtype = _pytree.working_dtype(leaf)
+        x, h, a, b = (jnp.asarray(v, dtype) for v in (leaf, step, l1, l2))
+        return ((x - jnp.clip(x, -h * a, h * a)) / (1 + h * b)).astype(leaf.dtype)
+
+    return jax.tree.map(shrink, _as_floats(params))

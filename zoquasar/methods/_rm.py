@@ -10,7 +10,7 @@ from zoquasar import _checks, _pytree
 from zoquasar._arrays import xp
 from zoquasar._pytree import Tree
 from zoquasar._status import Status
-from zoquasar.constraints._intersection import apply_checked
+from zoquasar.constraints._limits import apply_checked
 from zoquasar.methods._protocol import Machine, Method, Point, Progress, Request, Space
 from zoquasar.methods._watch import Watch, acting_share, observe
 from zoquasar.oracle import Oracle, OracleOptions, ScalarOrSchedule, at_step

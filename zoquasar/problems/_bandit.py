@@ -9,8 +9,7 @@ import scipy.special
 from jax.tree_util import Partial
 
 from zoquasar._checks import positive
-from zoquasar.problems._arguments import check_sizes, generator
-from zoquasar.problems._problem import Problem
+from zoquasar.problems._problem import Problem, check_sizes, generator
 
 
 def bandit(key: Any = 0, *, temperature: float = 0.5, num_actions: int = 20) -> Problem:

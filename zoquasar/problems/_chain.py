@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from zoquasar.problems._arguments import generator
 from zoquasar.problems._identification import Params, linear_problem, spectral_radius
-from zoquasar.problems._problem import Problem
+from zoquasar.problems._problem import Problem, generator
 
 TIME_STEP = 0.05
 _MASSES = np.array([1.0, 1.1, 1.2, 1.0, 0.9])

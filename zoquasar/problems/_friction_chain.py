@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from zoquasar.problems._arguments import generator
 from zoquasar.problems._chain import TIME_STEP, chain_matrices, perturb
 from zoquasar.problems._identification import Params, identification_problem
-from zoquasar.problems._problem import Problem
+from zoquasar.problems._problem import Problem, generator
 from zoquasar.systems import rollout, rollout_loss
 
 _MAX_FORCE = 2.0

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from zoquasar._checks import one_of
-from zoquasar.problems._arguments import check_sizes, generator
-from zoquasar.problems._problem import Problem
+from zoquasar.problems._problem import Problem, check_sizes, generator
 
 _LINKS: dict[str, Callable[[jax.Array], jax.Array]] = {
     "sigmoid": jax.nn.sigmoid,

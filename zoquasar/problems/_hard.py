@@ -9,8 +9,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from zoquasar._checks import positive
-from zoquasar.problems._arguments import check_sizes, generator
-from zoquasar.problems._problem import Problem
+from zoquasar.problems._problem import Problem, check_sizes, generator
 
 # Y″ lies between these.
 _LEAST_CURVATURE, _MOST_CURVATURE = -33.0, 180.0

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from zoquasar.problems._arguments import check_sizes
-from zoquasar.problems._problem import Problem
+from zoquasar.problems._problem import Problem, check_sizes
 from zoquasar.systems import LinearSystem, linear_loss
 
 Params = dict[str, Any]

@@ -9,8 +9,7 @@ from jax.tree_util import Partial
 
 from zoquasar._checks import positive
 from zoquasar.constraints import l1_ball
-from zoquasar.problems._arguments import check_sizes, generator
-from zoquasar.problems._problem import Problem
+from zoquasar.problems._problem import Problem, check_sizes, generator
 
 
 def radial(key: Any = 0, *, dimension: int = 100, radius: float = 20.0) -> Problem:

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from zoquasar._checks import positive
-from zoquasar.problems._arguments import check_sizes, generator
 from zoquasar.problems._identification import Params, linear_problem, spectral_radius
-from zoquasar.problems._problem import Problem
+from zoquasar.problems._problem import Problem, check_sizes, generator
 
 _DRAWS_PER_SIZE = 100
 

@@ -6,9 +6,8 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from zoquasar.problems._arguments import check_sizes, generator
 from zoquasar.problems._identification import Params
-from zoquasar.problems._problem import Problem
+from zoquasar.problems._problem import Problem, check_sizes, generator
 from zoquasar.systems import rollout, rollout_loss
 
 

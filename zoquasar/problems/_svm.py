@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from zoquasar._checks import optional_module, positive
-from zoquasar.problems._arguments import generator
-from zoquasar.problems._problem import Problem
+from zoquasar.problems._problem import Problem, generator
 
 
 def svm(key: Any = 0, *, alpha: float = 0.5) -> Problem:

@@ -13,7 +13,7 @@ import optax
 
 from zoquasar import _checks, _pytree
 from zoquasar._pytree import Tree
-from zoquasar.constraints._intersection import nearest_point, pin
+from zoquasar.constraints._limits import nearest_point, pin
 from zoquasar.oracle import (
     Estimate,
     Oracle,

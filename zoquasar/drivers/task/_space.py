@@ -15,8 +15,7 @@ from zoquasar._programs import bind
 from zoquasar._pytree import Tree
 from zoquasar._status import Status
 from zoquasar._tracing import Traced
-from zoquasar.constraints._intersection import apply_checked, nearest_point, pin
-from zoquasar.constraints._limits import clip
+from zoquasar.constraints._limits import apply_checked, clip, nearest_point, pin
 from zoquasar.drivers.task._task import Task
 from zoquasar.drivers.task._variables import flat
 from zoquasar.methods._protocol import Integers, Point, Space
