@@ -27,6 +27,8 @@ MOVED = {
     "systems._identify_model": "systems._identification._model",
     "systems._linear_loss": "systems._linear._loss",
     "systems._rollout": "systems._simulation._rollout",
+    "transforms._estimate_gradient": "transforms._rm",
+    "transforms._rm_armijo": "transforms._rm",
 }
 
 
