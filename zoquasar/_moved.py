@@ -23,6 +23,7 @@ MOVED = {
     "oracle._keys": "oracle._directions",
     "oracle._model": "oracle._objective",
     "systems._calibrate": "systems._calibration._result",
+    "systems._calibration._complex": "systems._calibration._simulator",
     "systems._fit": "systems._score",
     "systems._identify_model": "systems._identification._model",
     "systems._linear_loss": "systems._linear._loss",

@@ -15,11 +15,13 @@ from zoquasar.drivers.report._advice import advise, has_labels, is_lookup_by_nam
 from zoquasar.drivers.task._losses import Loss
 from zoquasar.drivers.task._objective import Form, Objective
 from zoquasar.statistics._unknowns import Unknowns
-from zoquasar.systems._calibration import _complex
 from zoquasar.systems._calibration._errors import Solved, standard_errors, with_reserve
 from zoquasar.systems._calibration._result import Calibration, needs_host
 from zoquasar.systems._calibration._simulator import (
+    InParts,
+    has_complex,
     host_residuals,
+    in_parts,
     is_written_in_jax,
     on_params,
     pick,
@@ -145,9 +147,9 @@ def calibrate(
     if state0 is None and state_bounds is not None:
         raise ValueError("`state_bounds` limits the initial states: pass `state0` too.")
     labelled = has_labels((params, state0, inputs))
-    if is_complex := _complex.is_complex(outputs):
-        simulate = _complex.InParts.of(simulate, outputs)
-    records = read_records(inputs, _complex.in_parts(outputs), burn_in)
+    if is_complex := has_complex(outputs):
+        simulate = InParts.of(simulate, outputs)
+    records = read_records(inputs, in_parts(outputs), burn_in)
     _check_records(records, nan_policy)
     sigmas, precision = None, np.ones(())
     if sigma is not None:

@@ -14,12 +14,13 @@ from zoquasar.drivers import Result, least_squares
 from zoquasar.statistics._report import MAX_PRINTED, Uncertainty
 from zoquasar.statistics._unknowns import entry_names
 from zoquasar.systems import _plots
-from zoquasar.systems._calibration import _complex
 from zoquasar.systems._calibration._simulator import (
     Group,
+    InParts,
     as_given,
     check_shape,
     host_residuals,
+    in_parts,
     pick,
     run_on_host,
     traced_residuals,
@@ -78,7 +79,7 @@ class Calibration:
         given, fitted = split(signal), self.score._inputs or []
         same = len(given) == len(fitted) and all(map(np.array_equal, given, fitted))
         outputs = self._run(signal, self.states if state0 is None and same else state0)
-        if isinstance(self._simulate, _complex.InParts):
+        if isinstance(self._simulate, InParts):
             outputs = [self._simulate.joined(record) for record in outputs]
         if signal.container == "array":
             return np.stack(outputs)
@@ -92,7 +93,7 @@ class Calibration:
         Nothing is fitted. A simulator that takes a state needs `state0`: one state,
         or a list with one for each record.
         """
-        outputs = _complex.in_parts(outputs)
+        outputs = in_parts(outputs)
         records = read_records(inputs, outputs, burn_in, self.score._labels)
         simulated = self._run(records.inputs, state0)
         for guess, y in zip(simulated, as_given(records.outputs), strict=True):
@@ -112,7 +113,7 @@ class Calibration:
             raise ValueError(
                 "This simulator takes no state. To fit one, calibrate with `state0`."
             )
-        outputs = _complex.in_parts(outputs)
+        outputs = in_parts(outputs)
         records = read_records(inputs, outputs, 0, self.score._labels)
         spreads = np.nanstd(np.concatenate(self.score.measured), axis=0)
         weighing = self._weighing or Weighing(np.where(spreads, spreads, 1), "linear")

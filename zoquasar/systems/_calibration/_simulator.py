@@ -1,6 +1,10 @@
-"""A user's simulator, run over records, compiled or on the host."""
+"""A user's simulator, run over records, compiled or on the host.
+
+Complex outputs, such as an impedance, count as two real channels each.
+"""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +16,7 @@ import numpy as np
 from zoquasar._pytree import Tree, unmasked
 from zoquasar.drivers.task._gaps import CutShortError
 from zoquasar.oracle import describe
-from zoquasar.systems._records import Records, Signal
+from zoquasar.systems._records import Records, Signal, lists_records
 
 _FEW_OPERATIONS = 200
 _GAVE_UP = "If an integrator gave up early, start from other parameters."
@@ -189,3 +193,50 @@ def is_written_in_jax(
     with contextlib.suppress(Exception):  # it needs JAX's own methods
         jax.eval_shape(uses_jax)
     return all(found)
+
+
+def has_complex(outputs: Any) -> bool:
+    records = outputs if lists_records(outputs) else [outputs]
+    return any(np.iscomplexobj(record) for record in records)
+
+
+def in_parts(outputs: Any) -> Any:
+    """Records with each channel followed by its imaginary part, if any has one."""
+    if not has_complex(outputs):
+        return outputs
+    return [*map(_parts, outputs)] if lists_records(outputs) else _parts(outputs)
+
+
+def _parts(values: Any) -> Any:
+    xp: Any = jnp if isinstance(values, jax.Array) else np
+    if xp is np:
+        values = np.ma.filled(np.ma.array(values, complex), np.nan)
+    pairs = xp.stack([values.real, values.imag], -1)
+    pairs = xp.where(xp.isnan(values)[..., None], np.nan, pairs)
+    return (
+        pairs
+        if values.ndim < 2
+        else pairs.reshape(*values.shape[:-1], 2 * values.shape[-1])
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class InParts:
+    """A simulator of complex outputs, made to return them as `in_parts` does."""
+
+    simulate: Callable[..., Any]
+    has_channel_axis: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, simulate: Callable[..., Any], outputs: Any) -> "InParts":
+        return cls(
+            simulate, np.ndim(outputs[0] if lists_records(outputs) else outputs) > 1
+        )
+
+    def __call__(self, *args: Any) -> Any:
+        return as_outputs(self.simulate(*args), _parts)
+
+    def joined(self, record: np.ndarray) -> np.ndarray:
+        values = record[:, ::2] + 1j * record[:, 1::2]
+        return values if self.has_channel_axis else values[:, 0]
