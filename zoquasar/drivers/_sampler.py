@@ -10,7 +10,7 @@ import numpy as np
 from zoquasar._pytree import Tree
 from zoquasar.drivers.evaluators._batch import Evaluation, Evaluator, batch_of
 from zoquasar.drivers.evaluators._choice import EvaluationOptions, evaluator
-from zoquasar.drivers.report._failures import Failures, with_more
+from zoquasar.drivers.report._result import Failures, with_more
 from zoquasar.drivers.task._objective import Objective
 from zoquasar.drivers.task._prepare import PreparedCall, prepare
 from zoquasar.methods import GaussNewton

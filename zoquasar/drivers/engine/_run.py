@@ -20,9 +20,8 @@ from zoquasar.drivers.engine._step import Carry, Counters, StepInputs
 from zoquasar.drivers.engine._steppers import Points, from_vector, on_host, packed
 from zoquasar.drivers.evaluators._batch import CLOSING, Batch, Evaluation
 from zoquasar.drivers.report import _record
-from zoquasar.drivers.report._active_bounds import active_bounds
-from zoquasar.drivers.report._failures import Failures, with_more
-from zoquasar.drivers.report._result import Result, tidied
+from zoquasar.drivers.report._entries import EntryNames, active_bounds, log_scale_advice
+from zoquasar.drivers.report._result import Failures, Result, tidied, with_more
 from zoquasar.drivers.report._stopping import (
     MAX_COUNT,
     Conclusion,
@@ -34,7 +33,6 @@ from zoquasar.drivers.report._stopping import (
     tally,
 )
 from zoquasar.drivers.task._prepare import PreparedCall, method_context
-from zoquasar.drivers.task._space import EntryNames, log_scale_advice
 
 
 class Best(NamedTuple):

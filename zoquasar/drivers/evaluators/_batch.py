@@ -9,7 +9,7 @@ import numpy as np
 
 from zoquasar._pytree import Tree
 from zoquasar.drivers.evaluators._remote import Catch, Outcome
-from zoquasar.drivers.report._failures import Failure
+from zoquasar.drivers.report._result import Failure
 from zoquasar.drivers.task._objective import read_on_host
 from zoquasar.drivers.task._prepare import PreparedCall
 from zoquasar.oracle import objective_key

@@ -13,7 +13,7 @@ import numpy as np
 from zoquasar import _checks, _pytree
 from zoquasar._arrays import xp
 from zoquasar._pytree import Tree
-from zoquasar.drivers.report._failures import KINDS
+from zoquasar.drivers.report._result import KINDS
 from zoquasar.drivers.report._stopping import MAX_COUNT, Budget, Reading
 
 ENDINGS = ("", "non_finite", *KINDS)  # by their codes, which checkpoints store

@@ -1,6 +1,7 @@
-"""What a solve returns."""
+"""What a solve returns, with its account of the evaluations that gave no value."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -9,9 +10,14 @@ import numpy as np
 from zoquasar import _checks
 from zoquasar._pytree import Tree
 from zoquasar._status import RUNNING, Status
-from zoquasar.drivers.report._failures import KINDS
 from zoquasar.drivers.report._history import History, trimmed
 from zoquasar.drivers.report._plot import plot
+
+KINDS = ("raised", "timed_out", "crashed")
+
+Failure = tuple[str, str]  # its kind, and a description
+# For each kind that has occurred: the kind, its count and its first description.
+Failures = tuple[tuple[str, int, str], ...]
 
 _MESSAGES = {
     None: "The solve has not finished.",
@@ -52,6 +58,16 @@ _LEAVES = (
 )
 
 
+def with_more(failures: Failures, more: Iterable[Failure | None]) -> Failures:
+    """Give them in the order of the points, so that the clock decides nothing."""
+    for kind, description in filter(None, more):
+        known = {entry[0]: entry[1:] for entry in failures}
+        count, first = known.get(kind, (0, description))
+        known[kind] = count + 1, first
+        failures = tuple((name, *known[name]) for name in KINDS if name in known)
+    return failures
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The outcome of a solve. A pytree, so it can leave `jax.jit` and `jax.vmap`.
@@ -86,7 +102,7 @@ class Result:
     history: History
     _status: Any
     _advice: str = ""
-    _failures: tuple[tuple[str, int, str], ...] = ()  # kind, count, the first's words
+    _failures: Failures = ()
     # These two are left out of the pytree, or results that differ could not be stacked.
     _active_bounds: str = ""
     _remarks: str = ""

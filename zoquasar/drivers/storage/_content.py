@@ -18,7 +18,7 @@ from zoquasar.drivers.engine._run import Best, Run, Snapshot
 from zoquasar.drivers.engine._step import Carry
 from zoquasar.drivers.engine._steppers import Points, on_host
 from zoquasar.drivers.evaluators._batch import CLOSING, Evaluation
-from zoquasar.drivers.report._failures import with_more
+from zoquasar.drivers.report._result import with_more
 from zoquasar.drivers.storage._file import VERSION, MisfitError, by_name, filled
 from zoquasar.drivers.storage._migrations import Content, upgraded
 from zoquasar.methods._protocol import Point, State

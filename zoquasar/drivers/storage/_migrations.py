@@ -10,7 +10,7 @@ import numpy as np
 
 from zoquasar._arrays import on_numpy
 from zoquasar.drivers.evaluators._batch import CLOSING
-from zoquasar.drivers.report._failures import KINDS
+from zoquasar.drivers.report._result import KINDS
 from zoquasar.drivers.storage._file import by_name
 from zoquasar.methods._protocol import Space
 

@@ -1,9 +1,8 @@
 """Between the user's parameters and a method's points."""
 
-import bisect
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,14 +12,10 @@ from zoquasar import _checks, _pytree
 from zoquasar._arrays import on_numpy, xp
 from zoquasar._programs import bind
 from zoquasar._pytree import Tree
-from zoquasar._status import Status
 from zoquasar._tracing import Traced
 from zoquasar.constraints._limits import apply_checked, clip, nearest_point, pin
 from zoquasar.drivers.task._task import Task
-from zoquasar.drivers.task._variables import flat
 from zoquasar.methods._protocol import Integers, Point, Space
-
-_WIDE_RATIO = 999  # of an upper bound to a lower one: three decades, less rounding
 
 
 def with_feasible_start(task: Task) -> Task:
@@ -260,46 +255,3 @@ def _packing(task: Task, dtype: Any) -> tuple[Callable[..., Any], Callable[..., 
         )
 
     return pack, unpack
-
-
-class EntryNames(Sequence[str]):
-    """The user's name for each entry of a method's vector, made when asked for."""
-
-    def __init__(self, task: Task) -> None:
-        self._leaves = jax.tree.leaves_with_path(task.start)
-        self._ends = list(itertools.accumulate(x.size for _, x in self._leaves))
-        positions = task.free_positions
-        self._positions = range(self._ends[-1]) if positions is None else positions
-
-    def __len__(self) -> int:
-        return len(self._positions)
-
-    def __getitem__(self, index: Any) -> Any:
-        position = self._positions[index]
-        which = bisect.bisect(self._ends, position)
-        path, leaf = self._leaves[which]
-        within = np.unravel_index(position - self._ends[which] + leaf.size, leaf.shape)
-        return _pytree.entry_name(path, within)
-
-
-def log_scale_advice(task: Task, status: int) -> str:
-    """After a solve that has not succeeded, name the entries that span decades."""
-    content = Status.CONVERGED, Status.TARGET, Status.CALLBACK
-    refused = task.projection is not None or task.settings.get("prox") is not None
-    if status in content or task.limits is None or refused:
-        return ""
-
-    def spans(low: Any, high: Any, is_free: Any, is_log: Any) -> np.ndarray:
-        low, high = np.asarray(low, float), np.asarray(high, float)
-        is_wide = (low > 0) & (high / _WIDE_RATIO >= low) & np.isfinite(high)
-        return is_wide & np.asarray(is_free) & ~np.asarray(is_log)
-
-    free = _pytree.spread("mask", task.free, task.start, True)
-    logs = _pytree.spread("log_scale", task.log_scale, task.start, False)
-    wide = jax.tree.map(spans, *task.limits, free, logs)
-    if not any(map(np.any, jax.tree.leaves(wide))):
-        return ""
-    first, *others = np.flatnonzero(flat(wide, task.start))
-    name = EntryNames(task._replace(free_positions=None))[first]
-    more = f" and {len(others):,} more" if others else ""
-    return f"The bounds of {name}{more} span several decades: try `log_scale`."
