@@ -1,10 +1,11 @@
 """Checks of arguments. Traced values pass, since their contents are unknown."""
 
 import importlib
+import inspect
 import operator
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -13,6 +14,9 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 STATIC_ARGS_HINT = "Under optax.inject_hyperparams, list it in `static_args`."
+HOST_HINT = "If it is not written in JAX, pass `jit=False`."
+# What JAX raises when a function needs a tracer's contents.
+TRACING_ERRORS = jax.errors.JAXTypeError, jax.errors.JAXIndexError
 
 
 def is_traced(tree: Any) -> bool:
@@ -74,6 +78,17 @@ def function(name: str, value: Any, form: str) -> None:
     if not callable(value):
         hint = f" {STATIC_ARGS_HINT}" if isinstance(value, jax.Array) else ""
         raise TypeError(f"`{name}` must be a function {form}, but got {value!r}.{hint}")
+
+
+def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return {}
+
+
+def untraceable(what: str, error: Exception) -> TypeError:
+    return TypeError(f"JAX cannot trace {what} ({type(error).__name__}). {HOST_HINT}")
 
 
 def warn(message: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from zoquasar import _pytree
+from zoquasar import _checks, _pytree
 from zoquasar._arrays import on_jax
 from zoquasar._pytree import Tree
 from zoquasar._tracing import Traced, as_pytree, trace
@@ -56,11 +56,8 @@ def traced(call: Call, own: list[Any]) -> tuple[Traced, float]:
     flat = np.zeros(_pytree.size(call.like), _pytree.working_dtype(call.like))
     try:
         return trace(bound, flat, own), roundings[0]
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            f"JAX cannot trace the function ({type(error).__name__}). If it is not "
-            "written in JAX, pass `jit=False`."
-        ) from error
+    except _checks.TRACING_ERRORS as error:
+        raise _checks.untraceable("the function", error) from error
     except Exception as error:
         x, args = jax.tree.map(lambda leaf: leaf.shape, (call.like, own))
         error.add_note(

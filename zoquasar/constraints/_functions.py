@@ -1,6 +1,5 @@
 """Reading SciPy's constraint objects and dicts, without importing SciPy."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -151,10 +150,7 @@ def _read_limits(name: str, lower: Any, upper: Any) -> tuple[Any, Any]:
 def _aux_position(
     name: str, function: Callable[..., Any], num_given: int, has_aux: bool
 ) -> int | None:
-    try:
-        parameters = inspect.signature(function).parameters
-    except (TypeError, ValueError):  # some built-in functions have no signature
-        return None
+    parameters = _checks.parameters_of(function)
     if (aux := parameters.get("aux")) is None:
         return None
     if not has_aux:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from zoquasar import _checks
 from zoquasar._status import Status
 from zoquasar.drivers._minimize import minimize
 from zoquasar.drivers.report._result import Result
@@ -74,7 +75,7 @@ def scipy_method(
     def after_step(result: Result) -> None:
         """As in SciPy, the callback's signature picks its argument."""
         assert callback is not None
-        if set(_parameters(callback)) == {"intermediate_result"}:
+        if set(_checks.parameters_of(callback)) == {"intermediate_result"}:
             callback(intermediate_result=converted(result))
         else:
             callback(np.array(result.x))
@@ -84,7 +85,7 @@ def scipy_method(
     bounds = _as_limits(bounds, len(x0))
     with method_context(on_host=True):
         limits = read_bounds("bounds", bounds, np.asarray(x0, float))
-    key = _parameters(fun).get("key")
+    key = _checks.parameters_of(fun).get("key")
     if key is not None and key.default is not key.empty:
         fun = functools.partial(operator.call, fun)  # so that it keeps its default
     if limits is not None and np.all(limits[0] == limits[1]):
@@ -104,13 +105,6 @@ def scipy_method(
         **keywords,
     )
     return converted(result)
-
-
-def _parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
-    try:
-        return inspect.signature(function).parameters
-    except (TypeError, ValueError):  # some built-in functions have no signature
-        return {}
 
 
 def _with_tuple_of_args(constraint: Any) -> Any:

@@ -1,6 +1,5 @@
 """What an objective is given, and what it may return."""
 
-import inspect
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zoquasar import _pytree
+from zoquasar import _checks, _pytree
 from zoquasar._pytree import Tree
 
 _UNTRACEABLE = (
@@ -20,10 +19,7 @@ _UNTRACEABLE = (
 
 def wants_key(objective: Callable[..., Any], num_positional: int) -> bool:
     """Does the objective name a parameter `key` that the caller has not filled?"""
-    try:
-        parameters = inspect.signature(objective).parameters
-    except (TypeError, ValueError):  # some built-in functions have no signature
-        return False
+    parameters = _checks.parameters_of(objective)
     key = parameters.get("key")
     if key is None or "key" in getattr(objective, "keywords", ()):
         return False
@@ -38,7 +34,7 @@ def traceable(loss: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def call(params: Any) -> Any:
         try:
             return loss(params)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        except _checks.TRACING_ERRORS as error:
             # Of JAX's own class, for those who catch that.
             error.args = (f"{_UNTRACEABLE}\n\n{error}",)
             raise

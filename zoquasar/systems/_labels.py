@@ -4,15 +4,14 @@ import contextlib
 import datetime
 import decimal
 import functools
-import inspect
 import numbers
-import os
 import sys
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from zoquasar._checks import warn
 
 Names = tuple[str, ...] | None
 
@@ -27,15 +26,6 @@ class Labels(NamedTuple):
     outputs: Names = None
     dt: float | None = None
     index_step: float | None = None  # as the frames had it, whatever `dt` was given
-
-
-def warn(message: str) -> None:
-    """Warn at the user's own line, however deep the call."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
 
 
 def label(names: Names, kind: str, channel: int) -> str:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -174,10 +173,7 @@ def _with_keywords(
     value_fn: Callable[..., Any], extra_args: dict[str, Any], state: Any
 ) -> Callable[[Tree], Any]:
     """Give the loss the keywords that it names. The rest are for other links."""
-    try:
-        parameters = list(inspect.signature(value_fn).parameters.values())
-    except (TypeError, ValueError):
-        parameters = []
+    parameters = list(_checks.parameters_of(value_fn).values())
     named = {
         p.name
         for p in parameters[1:]

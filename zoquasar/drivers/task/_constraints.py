@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zoquasar import _pytree
+from zoquasar import _checks, _pytree
 from zoquasar._arrays import on_numpy
 from zoquasar._pytree import Tree
 from zoquasar._tracing import Traced, trace
@@ -20,8 +20,6 @@ from zoquasar.constraints._feasibility import Limits
 from zoquasar.constraints._functions import Constraint, limits_of, read_constraints
 from zoquasar.drivers.task._task import Task
 from zoquasar.oracle import describe, is_real
-
-_HOST_HINT = "If it is not written in JAX, pass `jit=False`."
 
 
 class Layout(NamedTuple):
@@ -67,14 +65,11 @@ class Constraints:
 def _traced_values(constraint: Constraint, x: Tree, aux: Any) -> list[jax.Array]:
     try:
         returned = constraint(x, aux)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            f"JAX cannot trace `{constraint.name}` ({type(error).__name__}). "
-            f"{_HOST_HINT}"
-        ) from error
+    except _checks.TRACING_ERRORS as error:
+        raise _checks.untraceable(f"`{constraint.name}`", error) from error
     except Exception as error:
         error.add_note(
-            f"Raised while JAX was tracing `{constraint.name}`. {_HOST_HINT}"
+            f"Raised while JAX was tracing `{constraint.name}`. {_checks.HOST_HINT}"
         )
         raise
     return [jnp.asarray(leaf) for leaf in _leaves(constraint, returned)]

@@ -29,8 +29,6 @@ from zoquasar.oracle import (
     split_aux,
 )
 
-_HOST_HINT = "If it is not written in JAX, pass `jit=False`."
-
 
 class Form(NamedTuple):
     """What the objective returns, and what the method wants of it."""
@@ -152,10 +150,8 @@ def _treated(call: Any, form: Form, missing: Any, x: Tree, step: Any) -> Any:
         residuals = jnp.where(missing, 0, residuals)
     try:
         residuals = soften(residuals, form.loss, form.f_scale, jnp)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            f"JAX cannot trace `loss` ({type(error).__name__}). {_HOST_HINT}"
-        ) from error
+    except _checks.TRACING_ERRORS as error:
+        raise _checks.untraceable("`loss`", error) from error
     return (residuals if form.wants_residuals else jnp.sum(residuals**2)), aux
 
 
@@ -165,12 +161,12 @@ def _traced_call(
     keywords = {} if words is None else {"key": objective_key(words, step)}
     try:
         returned = objective.function(x, *objective.args, **keywords)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            f"JAX cannot trace the objective ({type(error).__name__}). {_HOST_HINT}"
-        ) from error
+    except _checks.TRACING_ERRORS as error:
+        raise _checks.untraceable("the objective", error) from error
     except Exception as error:
-        error.add_note(f"Raised while JAX was tracing the objective. {_HOST_HINT}")
+        error.add_note(
+            f"Raised while JAX was tracing the objective. {_checks.HOST_HINT}"
+        )
         if objective.form.gives_residuals and type(error) is ValueError:
             error.add_note("JAX takes a NumPy masked array in `args` only.")
         raise

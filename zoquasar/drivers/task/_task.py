@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from zoquasar import _checks, _pytree
@@ -21,7 +20,7 @@ from zoquasar.drivers.task._variables import (
     whole_numbers,
 )
 from zoquasar.methods._protocol import Method
-from zoquasar.oracle import fit_mask, key_data
+from zoquasar.oracle import fit_mask, is_real, key_data
 
 
 class Untraced:
@@ -156,8 +155,7 @@ def _read_leaf(on_host: bool, path: Any, leaf: Any) -> Any:
         isinstance(leaf, jax.Array) and not on_host and _is_placed(leaf)
     )
     array = leaf if stays else np.asarray(leaf)
-    kinds = (jnp.floating, jnp.integer, jnp.bool_)
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
+    if not is_real(array):
         raise TypeError(
             f"{name} must hold real numbers, but got {leaf!r:.80}. Keep anything else "
             "out of `x0`, and pass it in `args`. A dataclass must be registered with "

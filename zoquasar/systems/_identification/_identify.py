@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from zoquasar import _checks
+from zoquasar._checks import warn
 from zoquasar.systems._identification import _selection
 from zoquasar.systems._identification._delays import Given, Scaled
 from zoquasar.systems._identification._dynamics import spectral_radius
@@ -15,7 +16,6 @@ from zoquasar.systems._identification._model import LinearModel, scored
 from zoquasar.systems._identification._refine import Candidate
 from zoquasar.systems._identification._search import num_unknowns
 from zoquasar.systems._identification._threads import one_blas_thread
-from zoquasar.systems._labels import warn
 from zoquasar.systems._linear._system import LinearSystem
 from zoquasar.systems._records import LAYOUTS, Signal, read_records, split
 from zoquasar.systems._score import output_levels
