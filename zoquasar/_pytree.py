@@ -117,6 +117,11 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(lambda a, b: xp.asarray(a, dtype_of(b)), tree, like)
 
 
+def copied(tree: Tree) -> Tree:
+    """For a user's function, which may overwrite what it gets or has returned."""
+    return jax.tree.map(lambda x: x.copy() if hasattr(x, "copy") else x, tree)
+
+
 def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
     if xp.is_numpy:
         return if_true if condition else if_false
@@ -126,6 +131,12 @@ def select(condition: jax.Array, if_true: Tree, if_false: Tree) -> Tree:
 def flatten(tree: Tree, dtype: Any) -> jax.Array:
     parts = [xp.ravel(_gathered(leaf)).astype(dtype) for leaf in jax.tree.leaves(tree)]
     return xp.concatenate(parts) if parts else xp.zeros(0, dtype)
+
+
+def flat_setting(setting: Tree, like: Tree, on: Any = np) -> Any:
+    """A setting's value at each entry of `like`, as one vector."""
+    parts = jax.tree.map(lambda s, x: on.broadcast_to(s, x.shape), setting, like)
+    return on.concatenate([part.ravel() for part in jax.tree.leaves(parts)])
 
 
 def explicit_mesh(tree: Tree) -> Any:

@@ -11,8 +11,9 @@ import scipy.signal
 
 from benchmarks import plants
 from zoquasar import Status, methods
+from zoquasar.drivers.task._bounds import read_limits
 from zoquasar.systems import calibrate
-from zoquasar.systems._calibration._unknowns import read_limits, sizes
+from zoquasar.systems._calibration._unknowns import sizes
 
 TRUE = {"pole": 0.8, "gain": 2.0, "offset": 50.0}
 START = {"pole": 0.5, "gain": 1.0, "offset": 40.0}

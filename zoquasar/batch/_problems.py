@@ -146,7 +146,9 @@ class Problems:
         if self._limits and not (self._has_rows(*self._limits) or self.is_traced):
             free = jax.tree.map(lambda f, a, b: f & (a != b), free, *self._limits)
         is_free = (
-            _variables.flat(free, like) if _pytree.size(like) else np.zeros(0, bool)
+            _pytree.flat_setting(free, like)
+            if _pytree.size(like)
+            else np.zeros(0, bool)
         )
         if not 0 < is_free.sum() <= _MAX_FREE:
             raise ValueError(
@@ -160,10 +162,10 @@ class Problems:
             # A problem's own start that is not positive fails that problem only.
             start = like if self._has_rows(self._start) else self._start
             _variables.check_positive(logs, start, self._limits or None)
-            is_log = _variables.flat(logs, like)
+            is_log = _pytree.flat_setting(logs, like)
         unknown = jax.tree.map(lambda leaf: leaf * np.nan, like)
         sizes = _variables.read_scale(scale, unknown, guess=True)
-        sizes = None if sizes is None else _variables.flat(sizes, like)
+        sizes = None if sizes is None else _pytree.flat_setting(sizes, like)
         return tuple(is_free.tolist()), tuple(is_log.tolist()), sizes
 
     def _has_rows(self, *trees: Tree) -> bool:

@@ -66,10 +66,7 @@ def _dense(matrix: Any, params: Tree, free: Tree | None) -> Factor:
         _check_positive_definite(np.asarray(matrix, np.float64))
     matrix = lib.asarray(matrix, dtype)
     if free is not None:
-        masks = jax.tree.map(
-            lambda m, x: lib.broadcast_to(m, x.shape).ravel(), free, params
-        )
-        keep = lib.concatenate(jax.tree.leaves(masks))
+        keep = _pytree.flat_setting(free, params, lib)
         matrix = lib.where(
             keep[:, None] & keep, matrix, lib.eye(len(keep), dtype=dtype)
         )

@@ -48,7 +48,7 @@ class Probes:
     def _with_constraints(self, x: Tree, output: np.ndarray, aux: Any) -> np.ndarray:
         if not self.constraints or not np.isfinite(output).all():
             return output
-        copy = _copy if self.calls.prepared.on_host else jnp.asarray
+        copy: Any = _pytree.copied if self.calls.prepared.on_host else jnp.asarray
         try:
             values = [
                 host_values(c, jax.tree.map(copy, x), aux) for c in self.constraints
@@ -128,10 +128,6 @@ class Probes:
         if (missed := gaps < -np.maximum(near, error) - 1e-3 * size).any():
             note += f" Warning: `x` does not meet {names[missed.argmax()]}."
         return Binding(chosen, gradients[chosen], note)
-
-
-def _copy(leaf: Any) -> Any:
-    return leaf.copy()
 
 
 def column_widths(jacobian: np.ndarray, scatter: float) -> np.ndarray:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zoquasar._pytree import Tree
+from zoquasar._pytree import Tree, copied
 from zoquasar.drivers.task._residuals import host_vector, layout, rounding
 from zoquasar.oracle import describe
 from zoquasar.statistics._covariance import MARGIN, Sensitivity
@@ -44,7 +44,7 @@ class Spread(NamedTuple):
             return function(jax.tree.map(jnp.asarray, point) if self.jit else point)
 
         # A copy, since the function may return the same buffer each time.
-        value = jax.tree.map(_copy, call(self.unknowns.x))
+        value = copied(call(self.unknowns.x))
         try:
             parts = [host_vector(leaf) for leaf in jax.tree.leaves(value)]
             base = host_vector(parts)
@@ -78,10 +78,6 @@ class Spread(NamedTuple):
             std[seen] = np.where(far > MARGIN * (near + blur), np.inf, finite)
         pieces = iter(np.split(std, np.cumsum([len(part) for part in parts])))
         return value, jax.tree.map(lambda leaf: _like(leaf, next(pieces)), value)
-
-
-def _copy(leaf: Any) -> Any:
-    return leaf.copy() if hasattr(leaf, "copy") else leaf
 
 
 def _like(leaf: Any, std: np.ndarray) -> Any:

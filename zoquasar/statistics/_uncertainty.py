@@ -12,7 +12,7 @@ from zoquasar.constraints._functions import read_constraints
 from zoquasar.drivers._sampler import sampler
 from zoquasar.drivers.evaluators._choice import EvaluationOptions
 from zoquasar.drivers.report._advice import explaining_errors
-from zoquasar.drivers.task._bounds import read_bounds
+from zoquasar.drivers.task._bounds import read_limits
 from zoquasar.drivers.task._losses import Loss, influence, soften
 from zoquasar.drivers.task._objective import (
     Form,
@@ -276,10 +276,7 @@ def _read_point(x: Any, bounds: Any, mask: Any, jit: bool) -> Unknowns:
             f"{_MAX_FREE:,} free ones, and {_MAX_ENTRIES:,} in all. Pass those that "
             "are not fitted in `args`."
         )
-    with jax.enable_x64(True):
-        limits = read_bounds("bounds", (None, None) if bounds is None else bounds, x)
-    assert limits is not None
-    unknowns = Unknowns(x, limits, mask)
+    unknowns = Unknowns(x, read_limits("bounds", bounds, x), mask)
     if unknowns.outside.any():
         raise ValueError(
             f"{entry_names(x)[unknowns.outside.argmax()]} lies outside `bounds`. Pass "

@@ -46,10 +46,8 @@ class Unknowns:
         self.dtypes = [dtypes[index] for index in np.flatnonzero(free)]
 
     def _flat(self, tree: Tree) -> np.ndarray:
-        def fill(leaf: np.ndarray, part: Any) -> np.ndarray:
-            return np.broadcast_to(np.asarray(part, float), leaf.shape).ravel()
-
-        return np.concatenate(jax.tree.leaves(jax.tree.map(fill, self.like, tree)))
+        floats = jax.tree.map(lambda part: np.asarray(part, float), tree)
+        return _pytree.flat_setting(floats, self.like)
 
     def tree(self, x: np.ndarray) -> Tree:
         """A point with these free entries, which the user's function may overwrite."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from zoquasar import _pytree
 from zoquasar.oracle import key_data
 
 # Compiled calls take this many rows, so that they compile once and fit in memory.
@@ -21,11 +22,9 @@ class Layout:
     def __init__(self, name: str, point: Any) -> None:
         if isinstance(point, list) and all(np.isscalar(entry) for entry in point):
             point = np.asarray(point) if point else []
-        leaves, self._structure = jax.tree.flatten(point)
-        if not sum(np.size(leaf) for leaf in leaves):
+        self._like, leaves = point, jax.tree.leaves(point)
+        if not _pytree.size(leaves):
             raise ValueError(f"`{name}` holds no numbers.")
-        self._shapes = [np.shape(leaf) for leaf in leaves]
-        self._ends = np.cumsum([np.size(leaf) for leaf in leaves])[:-1]
         self.vector = self.flatten(leaves, np).astype(np.float64)
         if not np.isfinite(self.vector).all():
             raise ValueError(f"`{name}` must be finite.")
@@ -39,9 +38,7 @@ class Layout:
         return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
     def tree(self, vector: Any) -> Any:
-        xp = np if isinstance(vector, np.ndarray) else jnp
-        pieces = zip(xp.split(vector, self._ends), self._shapes, strict=True)
-        return jax.tree.unflatten(self._structure, [p.reshape(s) for p, s in pieces])
+        return _pytree.unflatten(vector, self._like)
 
 
 def compiled(fun: Callable[[Any], Any], layout: Layout) -> Rows | None:

@@ -13,7 +13,6 @@ from zoquasar import _pytree
 from zoquasar._pytree import Tree
 from zoquasar._status import Status
 from zoquasar.drivers.task._task import Task
-from zoquasar.drivers.task._variables import flat
 
 _MOST_NAMED = 6
 _ROUNDINGS = 8  # a change of scale can leave an entry that far inside
@@ -82,7 +81,7 @@ def log_scale_advice(task: Task, status: int) -> str:
     wide = jax.tree.map(spans, *task.limits, free, logs)
     if not any(map(np.any, jax.tree.leaves(wide))):
         return ""
-    first, *others = np.flatnonzero(flat(wide, task.start))
+    first, *others = np.flatnonzero(_pytree.flat_setting(wide, task.start))
     name = EntryNames(task._replace(free_positions=None))[first]
     more = f" and {len(others):,} more" if others else ""
     return f"The bounds of {name}{more} span several decades: try `log_scale`."

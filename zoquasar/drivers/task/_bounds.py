@@ -35,6 +35,14 @@ def read_bounds(name: str, bounds: Any, start: Tree) -> tuple[Tree, Tree] | None
     return limits
 
 
+def read_limits(name: str, bounds: Any, start: Tree) -> tuple[Tree, Tree]:
+    """As `read_bounds`, but infinite where there are none."""
+    with jax.enable_x64(True):  # a solve on the host keeps float64
+        limits = read_bounds(name, (None, None) if bounds is None else bounds, start)
+    assert limits is not None
+    return limits
+
+
 def _sides(name: str, bounds: Any, start: Tree) -> tuple[Any, Any]:
     if bounds is None:
         return None, None

@@ -41,7 +41,7 @@ def _from_frame(frame: Any) -> np.ndarray:
 def traced_vector(output: Any) -> jax.Array:
     """In JAX. A complex entry counts as two: its real and its imaginary part."""
     leaves = [jnp.asarray(leaf) for leaf in _leaves(output)]
-    parts = [_as_pairs(leaf, jnp) if _is_complex(leaf) else leaf for leaf in leaves]
+    parts = [as_pairs(leaf, jnp) if _is_complex(leaf) else leaf for leaf in leaves]
     return _pytree.flatten(parts, _pytree.working_dtype(parts))
 
 
@@ -54,11 +54,11 @@ def host_vector(output: Any) -> np.ndarray:
         array = np.array(leaf, complex if _is_complex(leaf) else float)
         if np.ma.is_masked(leaf):
             array[leaf.mask] = np.nan
-        parts.append((_as_pairs(array, np) if _is_complex(leaf) else array).ravel())
+        parts.append((as_pairs(array, np) if _is_complex(leaf) else array).ravel())
     return np.concatenate(parts)
 
 
-def _as_pairs(array: Any, xp: Any) -> Any:
+def as_pairs(array: Any, xp: Any) -> Any:
     """A missing datum is NaN + 0i, whose imaginary part means nothing either."""
     pairs = xp.stack([array.real, array.imag], -1)
     return xp.where(xp.isnan(array)[..., None], np.nan, pairs)

@@ -14,7 +14,6 @@ from zoquasar._pytree import Tree
 from zoquasar.drivers.task._bounds import read_bounds
 from zoquasar.drivers.task._variables import (
     check_positive,
-    flat,
     read_flags,
     read_scale,
     whole_numbers,
@@ -240,11 +239,11 @@ def _check_region(method: str, start: Tree, limits: Any, free: Tree | None) -> N
 def _free_positions(free: Tree | None, start: Tree) -> np.ndarray | None:
     if free is None or _checks.is_traced(free):
         return None
-    return np.flatnonzero(flat(free, start))
+    return np.flatnonzero(_pytree.flat_setting(free, start))
 
 
 def _integer_positions(integers: Tree | None, start: Tree, free_positions: Any) -> Any:
     if integers is None:
         return None
-    flags = flat(integers, start)
+    flags = _pytree.flat_setting(integers, start)
     return np.flatnonzero(flags if free_positions is None else flags[free_positions])

@@ -12,12 +12,6 @@ from zoquasar._pytree import Tree
 Limits = tuple[Tree, Tree] | None
 
 
-def flat(setting: Tree, start: Tree) -> np.ndarray:
-    """A setting's value at each entry of `start`, as one vector."""
-    parts = jax.tree.map(lambda s, x: np.broadcast_to(s, x.shape), setting, start)
-    return np.concatenate([part.ravel() for part in jax.tree.leaves(parts)])
-
-
 def read_scale(scale: Any, start: Tree, guess: bool) -> Tree | None:
     """With `guess`, a key that `scale` leaves out takes its size from the start."""
     if scale is None or (isinstance(scale, dict) and not scale):

@@ -12,6 +12,7 @@ from zoquasar import _checks, _pytree
 from zoquasar._pytree import Tree
 from zoquasar.drivers import Result, least_squares
 from zoquasar.drivers.report._advice import advise, has_labels, is_lookup_by_name
+from zoquasar.drivers.task._bounds import read_limits
 from zoquasar.drivers.task._losses import Loss
 from zoquasar.drivers.task._objective import Form, Objective
 from zoquasar.statistics._unknowns import Unknowns
@@ -30,7 +31,6 @@ from zoquasar.systems._calibration._simulator import (
 )
 from zoquasar.systems._calibration._unknowns import (
     first_release_rule,
-    read_limits,
     read_states,
     read_values,
     sizes,

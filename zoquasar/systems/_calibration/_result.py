@@ -11,6 +11,7 @@ import numpy as np
 from zoquasar import _checks
 from zoquasar._pytree import Tree
 from zoquasar.drivers import Result, least_squares
+from zoquasar.drivers.task._bounds import read_limits
 from zoquasar.statistics._report import MAX_PRINTED, Uncertainty
 from zoquasar.statistics._unknowns import entry_names
 from zoquasar.systems import _plots
@@ -25,11 +26,7 @@ from zoquasar.systems._calibration._simulator import (
     run_on_host,
     traced_residuals,
 )
-from zoquasar.systems._calibration._unknowns import (
-    read_limits,
-    read_states,
-    state_sizes,
-)
+from zoquasar.systems._calibration._unknowns import read_states, state_sizes
 from zoquasar.systems._calibration._weights import Weighing
 from zoquasar.systems._records import Signal, read_inputs, read_records, split
 from zoquasar.systems._score import Score, score_records

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from zoquasar._pytree import Tree, unmasked
+from zoquasar._pytree import Tree, copied, unmasked
 from zoquasar.drivers.task._gaps import CutShortError
+from zoquasar.drivers.task._residuals import as_pairs
 from zoquasar.oracle import describe
 from zoquasar.systems._records import Records, Signal, lists_records
 
@@ -115,7 +116,7 @@ def run_on_host(
     simulate: Callable[..., Any], params: Tree, state: Tree, inputs: np.ndarray
 ) -> np.ndarray:
     """One record. The simulator gets its own copies, and may overwrite them."""
-    copies = jax.tree.map(lambda leaf: leaf.copy(), (params, state, inputs))
+    copies = copied((params, state, inputs))
     return as_outputs(_call(simulate, *copies), lambda y: np.array(unmasked(y), float))
 
 
@@ -186,7 +187,7 @@ def is_written_in_jax(
 
     # Plain arithmetic can be traced too, but compiling would cost it its float64.
     def uses_jax() -> None:
-        copies = jax.tree.map(lambda leaf: leaf.copy(), (params, state, inputs))
+        copies = copied((params, state, inputs))
         found.append(isinstance(_call(simulate, *copies), jax.Array))
 
     found: list[bool] = []
@@ -211,13 +212,10 @@ def _parts(values: Any) -> Any:
     xp: Any = jnp if isinstance(values, jax.Array) else np
     if xp is np:
         values = np.ma.filled(np.ma.array(values, complex), np.nan)
-    pairs = xp.stack([values.real, values.imag], -1)
-    pairs = xp.where(xp.isnan(values)[..., None], np.nan, pairs)
-    return (
-        pairs
-        if values.ndim < 2
-        else pairs.reshape(*values.shape[:-1], 2 * values.shape[-1])
-    )
+    pairs = as_pairs(values, xp)
+    if values.ndim < 2:
+        return pairs
+    return pairs.reshape(*values.shape[:-1], 2 * values.shape[-1])
 
 
 @jax.tree_util.register_dataclass

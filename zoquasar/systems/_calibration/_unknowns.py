@@ -7,7 +7,6 @@ import numpy as np
 
 from zoquasar import _pytree
 from zoquasar._pytree import Tree
-from zoquasar.drivers.task._bounds import read_bounds
 from zoquasar.oracle import is_real
 from zoquasar.systems._records import Records
 
@@ -44,13 +43,6 @@ def read_states(state0: Any, num_records: int) -> Tree:
             "parts, use a tuple or a dict."
         )
     return jax.tree.map(lambda *leaves: np.stack(leaves), *states)
-
-
-def read_limits(name: str, bounds: Any, start: Tree) -> tuple[Tree, Tree]:
-    with jax.enable_x64(True):  # a solve on the host keeps float64
-        limits = read_bounds(name, (None, None) if bounds is None else bounds, start)
-    assert limits is not None
-    return limits
 
 
 def _typical_sizes(x: Any, width: Any, fallback: Any, least: Any) -> np.ndarray:
