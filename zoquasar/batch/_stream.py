@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -17,6 +16,7 @@ from zoquasar import _pytree
 from zoquasar._programs import Options, bind, jax_settings
 from zoquasar.batch._problems import Problems
 from zoquasar.batch._setup import Own
+from zoquasar.drivers.engine._supervisor import open_bar
 from zoquasar.drivers.evaluators._cost import has_lapack_call
 from zoquasar.drivers.evaluators._remote import portable, under
 from zoquasar.drivers.evaluators._traced import num_cores
@@ -188,11 +188,7 @@ def watching(result: Any, total: int, progress: bool | None) -> Iterator[Any]:
     """Give a function that moves the bar, and keep the result however the work ends."""
     with contextlib.ExitStack() as stack:
         update: Any = int
-        if getattr(sys.stderr, "isatty", bool)() if progress is None else progress:
-            from tqdm import tqdm  # slow to import
-
-            delay, leave = 0 if progress else 2, bool(progress)
-            bar = tqdm(total=total, unit=" problems", delay=delay, leave=leave)
+        if (bar := open_bar(progress, total, "problems")) is not None:
             update = stack.enter_context(bar).update
         try:
             yield update

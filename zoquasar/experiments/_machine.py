@@ -7,7 +7,6 @@ and a line search gains as much as a batch of probes. A GPU takes all runs at on
 
 import contextlib
 import functools
-import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from zoquasar.drivers.evaluators._traced import num_cores
 from zoquasar.experiments._declaration import Entry
 from zoquasar.experiments._solvers import SOLVERS, Budget, Outcome
 from zoquasar.problems import Problem
@@ -31,19 +31,13 @@ class Timed(NamedTuple):
 Program = Callable[[Entry, Sequence[Start]], list[Timed]]
 
 
-def count_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 class Machine:
     """Where runs go, and in which precision. Changes no global JAX setting."""
 
     def __init__(self, device: Any, float32: bool) -> None:
         self.device, self.float32 = device, float32
         self.batched = device.platform != "cpu"
-        self.workers = 1 if self.batched else count_cores()
+        self.workers = 1 if self.batched else num_cores()
         self._pool = ThreadPoolExecutor(self.workers)
 
     @contextlib.contextmanager

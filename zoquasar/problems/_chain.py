@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from zoquasar.problems._identification import Params, linear_problem, spectral_radius
+from zoquasar.problems._identification import Params, linear_problem
 from zoquasar.problems._problem import Problem, generator
+from zoquasar.systems._identification._dynamics import spectral_radius
 
 TIME_STEP = 0.05
 _MASSES = np.array([1.0, 1.1, 1.2, 1.0, 0.9])

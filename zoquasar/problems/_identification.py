@@ -16,10 +16,6 @@ Params = dict[str, Any]
 _TEST_SHAPE = (10, 500, 1)
 
 
-def spectral_radius(matrix: np.ndarray) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max())
-
-
 def identification_problem(
     rng: np.random.Generator,
     *,

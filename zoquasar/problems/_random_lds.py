@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from zoquasar._checks import positive
-from zoquasar.problems._identification import Params, linear_problem, spectral_radius
+from zoquasar.problems._identification import Params, linear_problem
 from zoquasar.problems._problem import Problem, check_sizes, generator
+from zoquasar.systems._identification._dynamics import spectral_radius
 
 _DRAWS_PER_SIZE = 100
 

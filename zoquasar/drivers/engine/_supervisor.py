@@ -116,16 +116,17 @@ class Supervisor:
             )
 
     def _open_bar(self, budget: Budget) -> None:
-        in_terminal = getattr(sys.stderr, "isatty", lambda: False)()
-        if not (in_terminal if self.progress is None else self.progress):
-            return
-        from tqdm import tqdm  # slow to import
-
         self._bar_counts_steps = budget.max_steps < MAX_COUNT
         total = int(budget.max_steps if self._bar_counts_steps else budget.max_evals)
-        self._bar = tqdm(
-            total=total if total < MAX_COUNT else None,
-            unit=" steps" if self._bar_counts_steps else " evals",
-            delay=0 if self.progress else 2,
-            leave=bool(self.progress),
-        )
+        unit = "steps" if self._bar_counts_steps else "evals"
+        self._bar = open_bar(self.progress, total if total < MAX_COUNT else None, unit)
+
+
+def open_bar(progress: bool | None, total: int | None, unit: str) -> Any:
+    """A tqdm bar, or None. Unasked, it shows only in a terminal and on a long run."""
+    if not (getattr(sys.stderr, "isatty", bool)() if progress is None else progress):
+        return None
+    from tqdm import tqdm  # slow to import
+
+    delay = 0 if progress else 2
+    return tqdm(total=total, unit=f" {unit}", delay=delay, leave=bool(progress))
