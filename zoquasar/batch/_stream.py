@@ -63,7 +63,7 @@ def num_lanes(problems: Problems) -> int:
     return min(2 ** math.floor(math.log2(max(fitting, 8))), most)
 
 
-def _rows_in_a_piece(problems: Problems, lanes: int, more_bytes: int = 0) -> int:
+def _rows_in_a_piece(problems: Problems, lanes: int, more_bytes: int) -> int:
     """Many for each lane, since lanes stand idle at the end of a piece."""
     fitting = _PIECE_BYTES // (problems.bytes_in_a_row + more_bytes) // lanes
     return lanes * min(max(fitting, 8), 256)

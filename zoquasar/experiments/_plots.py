@@ -40,9 +40,9 @@ def save_plots(record: Record, folder: Path, step_sweep: bool) -> list[Path]:
     return paths
 
 
-def _figure(width: float, height: float) -> Any:
+def _figure(height: float) -> Any:
     module = optional_module("matplotlib.figure", "plots")
-    return module.Figure(figsize=(width, height), layout="constrained")
+    return module.Figure(figsize=(12, height), layout="constrained")
 
 
 def _styled(methods: list[Record]) -> Iterator[tuple[Record, dict[str, Any]]]:
@@ -55,7 +55,7 @@ def _styled(methods: list[Record]) -> Iterator[tuple[Record, dict[str, Any]]]:
 
 def _curves(record: Record, step_sweep: bool) -> Any:
     cases = record["cases"]
-    figure = _figure(12, 1 + 3.3 * len(cases))
+    figure = _figure(1 + 3.3 * len(cases))
     grid = figure.subplots(len(cases), len(_AXES), sharey="row", squeeze=False)
     for case, row in zip(cases, grid, strict=True):
         methods = case["methods"]
@@ -144,7 +144,7 @@ def _outputs(case: Record) -> Any:
     methods, truth = case["methods"], numbers(case["true_outputs"])
     columns = min(len(methods), 2)
     rows = -(-len(methods) // columns)
-    figure = _figure(12, 0.9 + 1.6 * rows)
+    figure = _figure(0.9 + 1.6 * rows)
     reach = 1.4 * np.abs(truth).max()
     for i, (method, style) in enumerate(_styled(methods), 1):
         axes = figure.add_subplot(rows, columns, i, ylim=(-reach, reach))
@@ -165,7 +165,7 @@ def _swept(case: Record) -> list[Record]:
 
 
 def _step_sweep(case: Record) -> Any:
-    figure = _figure(12, 4.3)
+    figure = _figure(4.3)
     curves, decays = figure.subplots(1, 2)
     ends = {}
     for name, dashes, marker in (("rm", "-", "o"), ("gd", "--", "x")):

@@ -217,9 +217,7 @@ def outlier_shift(
     return pull @ found.directions * found.determined
 
 
-def is_uneven(
-    samples: Samples, jacobian: Array, found: Sensitivity, xp: Any = np
-) -> Array:
+def is_uneven(samples: Samples, jacobian: Array, found: Sensitivity) -> Array:
     """Are the residuals larger than the rest where they decide some parameter?
 
     That is White's test, for each parameter: the sandwich estimate of its variance
@@ -227,15 +225,15 @@ def is_uneven(
     be twice the usual estimate.
     """
     spread = found.spread
-    rows = spread / xp.maximum(xp.abs(spread).max(axis=1, keepdims=True), 1e-30)
+    rows = spread / np.maximum(np.abs(spread).max(axis=1, keepdims=True), 1e-30)
     shares = (jacobian @ spread @ rows.T) ** 2
     counted = samples.standardised != 0
     shares *= counted[:, None]
-    shares /= xp.maximum(shares.sum(axis=0), 1e-30)
+    shares /= np.maximum(shares.sum(axis=0), 1e-30)
     ratios = samples.standardised**2 @ shares
-    freedom = 1 / xp.maximum(xp.einsum("ij,ij->j", shares, shares), 1e-30)
-    usual = (samples.standardised**2).sum() / xp.maximum(counted.sum(), 1)
-    return xp.any(ratios > xp.maximum(chi_square_limit(freedom), 2 * usual))
+    freedom = 1 / np.maximum(np.einsum("ij,ij->j", shares, shares), 1e-30)
+    usual = (samples.standardised**2).sum() / np.maximum(counted.sum(), 1)
+    return np.any(ratios > np.maximum(chi_square_limit(freedom), 2 * usual))
 
 
 def chi_square_limit(freedom: Array) -> Array:
@@ -252,7 +250,6 @@ class FitErrors(NamedTuple):
     scatter: Array  # inf if the samples do not show the noise
     shift: Array
     degrees_of_freedom: Array
-    too_few_inliers: Array  # then the errors do not hold: raise `f_scale`
 
     def covariance(self, xp: Any = np) -> Array:
         """With inf on the diagonal for an undetermined parameter, and NaN beside it."""
@@ -306,5 +303,4 @@ def fit_errors(
         scatter=xp.where(factor < xp.inf, scatter, 1) * factor,
         shift=outlier_shift(samples, jacobian, found, xp),
         degrees_of_freedom=spare,
-        too_few_inliers=too_few_inliers(samples, rank) & (loss != "linear"),
     )
