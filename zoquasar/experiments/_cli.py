@@ -43,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         0
     """
     try:
-        arguments = build_parser().parse_args(argv)
+        arguments = _build_parser().parse_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
@@ -202,7 +202,7 @@ def _run_and_report(
     return record["failures"]
 
 
-def build_parser() -> argparse.ArgumentParser:
+def _build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="zoquasar",
         description="Run the experiments of the paper 'Minimisation of Quasar-Convex "

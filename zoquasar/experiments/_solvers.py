@@ -44,7 +44,7 @@ class Outcome(NamedTuple):
     values: Any
 
 
-class _State(NamedTuple):
+class _Descent(NamedTuple):
     x: Any
     value: jax.Array
     gradient: Any
@@ -70,11 +70,11 @@ def gradient_descent(
     del key
     value_and_gradient = jax.value_and_grad(problem.loss)
 
-    def moved(state: _State, h: jax.Array) -> Any:
+    def moved(state: _Descent, h: jax.Array) -> Any:
         x = optax.tree.add_scale(state.x, -h, state.gradient)
         return x if problem.projection is None else problem.projection(x)
 
-    def search(state: _State) -> tuple[Any, jax.Array]:
+    def search(state: _Descent) -> tuple[Any, jax.Array]:
         def attempt(carry: tuple) -> tuple:
             trials = carry[1]
             x = moved(state, learning_rate * 0.5**trials)
@@ -89,12 +89,12 @@ def gradient_descent(
         )
         return x, trials
 
-    def advance(state: _State) -> _State:
+    def advance(state: _Descent) -> _Descent:
         # An accepted trial and the gradient there are one evaluation.
         x, evals = search(state) if armijo else (moved(state, learning_rate), 1)
         value, gradient = value_and_gradient(x)
         better = value < state.best_value
-        return _State(
+        return _Descent(
             x,
             value,
             gradient,
@@ -104,7 +104,7 @@ def gradient_descent(
             state.evals + evals,
         )
 
-    def run_to(state: _State, mark: jax.Array) -> tuple[_State, tuple]:
+    def run_to(state: _Descent, mark: jax.Array) -> tuple[_Descent, tuple]:
         state = jax.lax.while_loop(
             lambda s: (s.step < mark) & jnp.isfinite(s.value), advance, state
         )
@@ -112,7 +112,7 @@ def gradient_descent(
 
     value, gradient = value_and_gradient(problem.x0)
     zero = jnp.zeros((), jnp.int32)
-    start = _State(problem.x0, value, gradient, problem.x0, value, zero, zero + 1)
+    start = _Descent(problem.x0, value, gradient, problem.x0, value, zero, zero + 1)
     marks = np.unique(np.geomspace(1, budget.steps, _CURVE_POINTS).round())
     end, curve = jax.lax.scan(
         run_to, start, jnp.asarray(np.append(0, marks), jnp.int32)

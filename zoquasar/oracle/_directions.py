@@ -17,7 +17,7 @@ from zoquasar import _pytree
 from zoquasar._arrays import xp
 from zoquasar._pytree import Tree
 
-_IMPLEMENTATION = "threefry2x32"
+_KEY_TYPE = "threefry2x32"
 KINDS = ("gaussian", "orthogonal", "sphere", "rademacher")
 _MAX_SIZE = 2**32 - 1
 _MAX_ORTHOGONAL_SIZE = 2**26  # see _product_modulo
@@ -25,14 +25,7 @@ _MAX_ORTHOGONAL_SIZE = 2**26  # see _product_modulo
 Seed = Sequence[jax.Array]
 
 # log₂(m) on [1, 2], in powers of m - 1.5.
-_LOG2 = (
-    0.5849505,
-    0.96182123,
-    -0.3197491,
-    0.14171816,
-    -0.080010877,
-    0.043928628,
-)
+_LOG2 = (0.5849505, 0.96182123, -0.3197491, 0.14171816, -0.080010877, 0.043928628)
 # v / z for log₂(1 - v²) in [-23, 0], in powers of that interval mapped to [-1, 1].
 _RATIO = (
     0.2661884,
@@ -69,9 +62,7 @@ def key_data(key: Any) -> Any:
 
 def objective_key(words: Any, step: Any) -> jax.Array:
     """The key that all evaluations of one step are given."""
-    return jax.random.fold_in(
-        jax.random.wrap_key_data(words, impl=_IMPLEMENTATION), step
-    )
+    return jax.random.fold_in(jax.random.wrap_key_data(words, impl=_KEY_TYPE), step)
 
 
 def direction(

@@ -13,10 +13,10 @@ import numpy as np
 from zoquasar import _checks, _pytree
 from zoquasar._arrays import xp
 from zoquasar._pytree import Tree
-from zoquasar.drivers.report._result import KINDS
+from zoquasar.drivers.report._result import FAILURE_KINDS
 from zoquasar.drivers.report._stopping import MAX_COUNT, Budget, Reading
 
-ENDINGS = ("", "non_finite", *KINDS)  # by their codes, which checkpoints store
+ENDINGS = ("", "non_finite", *FAILURE_KINDS)  # by their codes, which checkpoints store
 UNUSED = -1  # the code of a row that pads a table under a trace
 MAX_ENTRIES = 2**27
 

@@ -13,7 +13,7 @@ from zoquasar._status import RUNNING, Status
 from zoquasar.drivers.report._history import History, trimmed
 from zoquasar.drivers.report._plot import plot
 
-KINDS = ("raised", "timed_out", "crashed")
+FAILURE_KINDS = ("raised", "timed_out", "crashed")
 
 Failure = tuple[str, str]  # its kind, and a description
 # For each kind that has occurred: the kind, its count and its first description.
@@ -64,7 +64,9 @@ def with_more(failures: Failures, more: Iterable[Failure | None]) -> Failures:
         known = {entry[0]: entry[1:] for entry in failures}
         count, first = known.get(kind, (0, description))
         known[kind] = count + 1, first
-        failures = tuple((name, *known[name]) for name in KINDS if name in known)
+        failures = tuple(
+            (name, *known[name]) for name in FAILURE_KINDS if name in known
+        )
     return failures
 
 
@@ -113,7 +115,9 @@ class Result:
     @property
     def failures(self) -> dict[str, Any]:
         """How many evaluations were "non_finite", "raised", "timed_out", "crashed"."""
-        counts = dict.fromkeys(KINDS, 0) | {kind: n for kind, n, _ in self._failures}
+        counts = dict.fromkeys(FAILURE_KINDS, 0) | {
+            kind: n for kind, n, _ in self._failures
+        }
         return {"non_finite": self.num_failed - sum(counts.values()), **counts}
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 
 from zoquasar._arrays import on_numpy
 from zoquasar.drivers.evaluators._batch import CLOSING
-from zoquasar.drivers.report._result import KINDS
+from zoquasar.drivers.report._result import FAILURE_KINDS
 from zoquasar.drivers.storage._file import by_name
 from zoquasar.methods._protocol import Space
 
@@ -53,7 +53,7 @@ def upgraded(version: int, old: Content, space: Space) -> Content:
         "missing": old.get("missing", np.zeros(0, bool)),
         "failures": tuple(
             (kind, failures["counts"][kind], failures["first"][kind][1])
-            for kind in KINDS
+            for kind in FAILURE_KINDS
             if kind in failures["counts"]
         ),
         "record": None,

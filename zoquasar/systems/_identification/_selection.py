@@ -45,7 +45,7 @@ from zoquasar.systems._identification._subspace import Start, Subspaces, with_po
 from zoquasar.systems._labels import label
 from zoquasar.systems._score import Score
 
-ROUNDING = 1e-16  # a mean squared error that no other model need improve on
+_ROUNDING = 1e-16  # a mean squared error that no other model need improve on
 _MAX_SAMPLES = 6000
 _FOLDS, _BLOCKS = 3, 6
 
@@ -116,7 +116,7 @@ class Trials:
                 delay = (*fit.delay[:channel], samples, *fit.delay[channel + 1 :])
                 nearest = min(found, key=lambda tried: abs(tried - samples))
                 found[samples] = self._shifted(found[nearest], delay, channel)
-            error = max(found[samples].model.error, ROUNDING)
+            error = max(found[samples].model.error, _ROUNDING)
             return num_values(fit.data) * np.log(error)
 
         best = min(fit.delay[channel], self.longest[channel] - 2, key=cost)
@@ -216,7 +216,7 @@ def _evidence(simple: Fit, rich: Fit) -> float:
     The gain is weighed against the residuals' power at the frequencies where the two
     models differ, since coloured noise offers more to fit at some than at others.
     """
-    if simple.model.error <= ROUNDING:
+    if simple.model.error <= _ROUNDING:
         return 0.0
     length, evidence = rich.data[0].seen.shape[-1], 0.0
     period = 2 * scipy.fft.next_fast_len(length, real=True)
@@ -233,7 +233,7 @@ def _evidence(simple: Fit, rich: Fit) -> float:
             continue
         noise = fit_autoregression(after, mask.sum(1))
         power = change @ np.abs(noise.gains(period)) ** 2 / change.sum()
-        evidence += (np.sum(before**2) - np.sum(after**2)) / max(power, ROUNDING)
+        evidence += (np.sum(before**2) - np.sum(after**2)) / max(power, _ROUNDING)
     each = rich.model.b.shape[1] - 1 + len(seen) + seen.shape[1]
     spare = 1 - size(rich.order, rich.data) / num_values(rich.data)
     return evidence * spare / (each * (rich.order - simple.order))
@@ -265,7 +265,7 @@ def choose_order(records: Scaled, given: Given) -> Choice:
     rows = [row(fits[0])]
     for order in _ORDERS[1:]:
         last, patience = fits[-1], _PATIENCE + (fits[best].order >= 8)
-        if len(fits) - best > patience or fits[best].model.error <= ROUNDING:
+        if len(fits) - best > patience or fits[best].model.error <= _ROUNDING:
             break
         if 2 * size(order, last.data) > num_values(last.data):
             break
@@ -325,7 +325,7 @@ def _is_far_better(better: float, worse: float) -> bool:
 def _missed_delay(
     records: Scaled, model: Candidate, delay: Delay, unset: Given
 ) -> str | None:
-    if model.error <= ROUNDING:
+    if model.error <= _ROUNDING:
         return None
     first, longest = guess_delays(records, unset)
     if not any(longest):
@@ -388,7 +388,7 @@ def _too_high(records: Scaled, model: Candidate, delay: Delay) -> str | None:
     # The lower order may itself be too high, and so no fair rival.
     for other in dict.fromkeys([lower, min(lower, 2) if at_limit else lower]):
         rival = trials.fit(other, delay, [_truncated(given, other)])
-        if rival.model.error > 4 * given.model.error + ROUNDING:
+        if rival.model.error > 4 * given.model.error + _ROUNDING:
             return None
         lead = held_out(given) - held_out(rival)
         if lead < -1 or ((lead < 1 or at_limit) and not beats_chance(rival, given)):
