@@ -60,10 +60,8 @@ class Problems:
         with contextlib.nullcontext() if jit else jax.enable_x64(True):
             self._start = jax.tree.map(_as_array, trees[0])
             self.like = jax.tree.map(self._one_like, self._start, flags[0])
-            self.dtype, eps = (
-                _pytree.working_dtype(self.like),
-                _pytree.rounding(self.like),
-            )
+            self.dtype = _pytree.working_dtype(self.like)
+            eps = _pytree.rounding(self.like)
             self._limits = () if bounds is None else self._read_bounds(bounds)
             entries = self._read_entries(mask, scale, log_scale)
 

@@ -82,11 +82,9 @@ def uncertainty(
         mesh=mesh,
         unsupported=unsupported,
     )
-    treatment, setup, count = (
-        (loss, f_scale, bool(absolute)),
-        problems.setup,
-        problems.count,
-    )
+    treatment = (loss, f_scale, bool(absolute))
+    setup = problems.setup
+    count = problems.count
 
     def errors_of(covariance: Any) -> Errors:
         variances = covariance.diagonal(axis1=1, axis2=2)

@@ -133,10 +133,8 @@ def _steps(
         offsets = centres[:, None] + trials[:, None] * [-1, 0, 1]
         points[np.arange(len(waiting)), :, waiting] = offsets[waiting]
         points = np.clip(points, lower, upper)
-        values, new = (
-            np.full(points.shape[:2], probes.row[0]),
-            (points != x).any(axis=2),
-        )
+        values = np.full(points.shape[:2], probes.row[0])
+        new = (points != x).any(axis=2)
         values[new] = probes(points[new])[:, 0]
         with np.errstate(invalid="ignore", over="ignore"):
             rises = np.abs(values[:, 0] - 2 * values[:, 1] + values[:, 2])

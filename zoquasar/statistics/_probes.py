@@ -102,10 +102,8 @@ class Probes:
             return Binding([], gradients, "")
         lower, upper = map(np.asarray, limits_of(self.constraints, self._sizes))
         values, eps = self.row[self.count :], _pytree.rounding(self.unknowns.like)
-        size, error = (
-            np.abs(gradients) @ np.abs(self.unknowns.x),
-            np.abs(gradients) @ widths,
-        )
+        size = np.abs(gradients) @ np.abs(self.unknowns.x)
+        error = np.abs(gradients) @ widths
         # A solve ends far nearer to a limit that binds than the error, or the size.
         near = (
             np.clip(1e-4 * size, 1e-4 * error, 0.1 * error) + max(1e-9, 30 * eps) * size

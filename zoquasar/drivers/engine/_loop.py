@@ -82,11 +82,9 @@ def _in_one_piece(
             f"`{supervisor.host_keywords[0]}` needs Python between steps, so it cannot "
             "be used under jax.jit or jax.vmap, or across processes. Leave it out."
         )
-    inputs, objective, budget = (
-        StepInputs.of(prepared),
-        prepared.traced,
-        prepared.budget,
-    )
+    inputs = StepInputs.of(prepared)
+    objective = prepared.traced
+    budget = prepared.budget
     assert objective is not None
     if record and (
         _checks.is_traced(budget.max_evals) or budget.max_evals == MAX_COUNT

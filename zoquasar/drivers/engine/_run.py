@@ -73,10 +73,8 @@ class Run:
             if record:
                 width, counts = engines.inputs.record_width, engines.shapes.counts
                 budget = _record.within_limit(prepared.budget, width, sum(counts))
-                self.prepared, table = (
-                    prepared._replace(budget=budget),
-                    np.empty((0, width)),
-                )
+                self.prepared = prepared._replace(budget=budget)
+                table = np.empty((0, width))
                 if budget.max_evals != prepared.budget.max_evals:
                     engines = Engines(StepInputs.of(self.prepared), prepared.traced)
             carry = engines.first_carry()
@@ -259,10 +257,8 @@ class Run:
             self.at = at = at._replace(best=self.best_so_far()[0], chunks={})
         with self.context():
             engines, carry = self._fitted()
-            outputs, stepper = (
-                _outputs(engines, found),
-                engines.stepper(at.counters.step),
-            )
+            outputs = _outputs(engines, found)
+            stepper = engines.stepper(at.counters.step)
             if at.num_inherited:
                 (state, ledger), points = on_host(carry), None
                 ledger, winner = self._tallied(engines, ledger)

@@ -72,11 +72,9 @@ class _Calls:
     def __init__(
         self, pool: Pool, prepared: PreparedCall, catch: Catch, batch: Batch
     ) -> None:
-        self._pool, self._point, self._crowded = (
-            pool,
-            batch.point,
-            len(batch.indices) > 1,
-        )
+        self._pool = pool
+        self._point = batch.point
+        self._crowded = len(batch.indices) > 1
         self._keywords = key_keywords(prepared, batch.step)
         self._deliver = functools.partial(deliver, prepared, catch, batch)
         self.pending: dict[futures.Future, int] = {}

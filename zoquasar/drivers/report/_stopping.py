@@ -160,11 +160,9 @@ def tally(
         values = xp.concatenate([best_value[None], values[:num_feasible]])
         constraints = xp.vstack([best_constraints, constraints[:num_feasible]])
         index = ledger.standard.best(values, constraints)
-        winner, best_value, best_constraints = (
-            index - 1,
-            values[index],
-            constraints[index],
-        )
+        winner = index - 1
+        best_value = values[index]
+        best_constraints = constraints[index]
     elif num_feasible:
         index, lowest = _FIRST, first
         if num_feasible > 1:
@@ -172,10 +170,8 @@ def tally(
             index = xp.int32(values.argmin())
             lowest = values[index] if xp.is_numpy else values.min()
         wins = lowest < best_value
-        winner, best_value = (
-            _choose(wins, index, _NONE),
-            _choose(wins, lowest, best_value),
-        )
+        winner = _choose(wins, index, _NONE)
+        best_value = _choose(wins, lowest, best_value)
     return Ledger(
         num_evals=ledger.num_evals + num_made,
         num_failed=ledger.num_failed + (num_made - num_finite),
@@ -266,10 +262,8 @@ class Conclusion(NamedTuple):
         fields = x, self.value, aux, last_x, *counts, self.history, self.status
         multipliers: Sequence[Any] = ()
         if layout is not None:
-            every, ends = (
-                self.ledger.standard.multipliers,
-                np.cumsum([0, *layout.sizes]),
-            )
+            every = self.ledger.standard.multipliers
+            ends = np.cumsum([0, *layout.sizes])
             multipliers = [every[a:b] for a, b in itertools.pairwise(ends)]
         return Result(*fields, violation=self.violation, multipliers=tuple(multipliers))
 
@@ -278,11 +272,9 @@ def conclude(
     progress: Progress, ledger: Ledger, status: Any, closed: Any, closing: Reading
 ) -> Conclusion:
     """Sum up a solve, with a reading at the last iterate: NaN unless `closed`."""
-    last, measured, trusted = (
-        closing.values[0],
-        closing.finite[0],
-        progress.trust_iterate,
-    )
+    last = closing.values[0]
+    measured = closing.finite[0]
+    trusted = progress.trust_iterate
     ledger, winner = tally(ledger, closing, 1, closed.astype(np.int32))
     if ledger.standard is not None:
         trusted = trusted & (ledger.standard.violation(closing.constraints[0]) == 0)

@@ -66,10 +66,8 @@ def _gauss_newton(old: Fields, space: Space) -> np.ndarray:
         trial = _trial(old, space, np.eye(len(x)) if is_full else basis)
         return (trial if old["is_measured"] and np.isfinite(trial).all() else x)[None]
 
-    extent, steepest = (
-        np.abs(x - space.start if space.scaled else x),
-        old["frame/steepest"],
-    )
+    extent = np.abs(x - space.start if space.scaled else x)
+    steepest = old["frame/steepest"]
     natural = np.where(steepest > 0, old["first_misfit"] / steepest, np.inf)
     largest = np.maximum(old["frame/largest"], np.minimum(extent, 100 * natural))
     if space.lower is not None:
@@ -126,10 +124,8 @@ def _trial(old: Fields, space: Space, basis: Any) -> np.ndarray:
     moves = basis * size
     if old["search/num_bends"] > 0:
         return space.project(x + old["search/coefficients"][:count] @ moves)
-    hessian, gradient = (
-        old["model/hessian"][:count, :count],
-        old["model/gradient"][:count],
-    )
+    hessian = old["model/hessian"][:count, :count]
+    gradient = old["model/gradient"][:count]
     low, high = _room(space, x, size, basis)
     free = (np.diag(hessian) > 0) & np.where(gradient > 0, low < 0, high > 0)
     step = np.zeros(count)

@@ -57,10 +57,8 @@ def _alike(equation: JaxprEqn, w: Factored) -> Factored:
 
 
 def _broadcast(equation: JaxprEqn, w: Factored) -> Factored:
-    base, kept = (
-        apply_equation(equation, w.base),
-        equation.params["broadcast_dimensions"],
-    )
+    base = apply_equation(equation, w.base)
+    kept = equation.params["broadcast_dimensions"]
 
     def move(factor: jax.Array) -> jax.Array:
         lengths = dict(zip(kept, factor.shape, strict=True))

@@ -196,11 +196,9 @@ def _measure(
     def joined(name: str) -> np.ndarray:
         return np.concatenate([getattr(part, name) for part in parts.values()])[order]
 
-    inliers, weights, units = (
-        joined("inliers"),
-        joined("weights"),
-        solved.units[outputs],
-    )
+    inliers = joined("inliers")
+    weights = joined("weights")
+    units = solved.units[outputs]
     noise, scores = joined("noise") * units, joined("scores") * units
     binding = probes.binding(
         gradients, column_widths(jacobian, np.sqrt(np.mean(scores**2)))

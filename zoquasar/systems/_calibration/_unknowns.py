@@ -67,10 +67,8 @@ def sizes(
     """
 
     def size(x: np.ndarray, lower: Any, upper: Any, given: Any) -> np.ndarray:
-        x, width = (
-            np.clip(x, lower, upper),
-            np.where(upper > lower, upper - lower, np.inf),
-        )
+        x = np.clip(x, lower, upper)
+        width = np.where(upper > lower, upper - lower, np.inf)
         typical = rule(x, width, np.abs(x).max(initial=0) or fallback, least)
         return np.where(np.isnan(given), typical, given)
 

@@ -130,10 +130,8 @@ def _shapes(header: dict[str, Any]) -> dict[str, tuple[int, ...]]:
     n, p, m = header["order"], header["num_outputs"], len(header["delay"])
     if len(header["output_delay"]) != p * (header["version"] > 1):
         raise ValueError("it does not have one delay for each output")
-    size, time = (
-        n + sum(header["delay"] + header["output_delay"]),
-        sum(header["lengths"]),
-    )
+    size = n + sum(header["delay"] + header["output_delay"])
+    time = sum(header["lengths"])
     return {
         **{"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m)},
         **{"input_offset": (m,), "output_offset": (p,), "drift": (n,)},
