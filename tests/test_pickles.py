@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import zoquasar as zq
+from zoquasar.systems._calibration._simulator import InParts
 
 SAMPLES = Path(__file__).parent / "samples"
 
@@ -59,6 +60,21 @@ def test_a_sample_loads_before_zoquasar_is_imported():
         [sys.executable, "-c", code], input=path.read_bytes(), cwd=SAMPLES.parents[1]
     )
     assert printed.strip() == b"[0.8]"
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "today"),
+    [
+        ("constraints._prox", "l1_prox", zq.constraints.l1_prox),
+        ("oracle._keys", "key_data", zq.oracle.key_data),
+        ("oracle._model", "split_model", zq.oracle.split_model),
+        ("systems._calibration._complex", "InParts", InParts),
+        ("transforms._estimate_gradient", "estimate_gradient", zq.estimate_gradient),
+        ("transforms._rm_armijo", "rm_armijo", zq.rm_armijo),
+    ],
+)
+def test_a_name_loads_from_its_old_module(module, name, today):
+    assert pickle.loads(f"czoquasar.{module}\n{name}\n.".encode()) is today
 
 
 def test_a_module_that_never_existed_is_still_missing():
