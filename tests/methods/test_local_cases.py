@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import zoquasar as zq
-from benchmarks.compiling import equations
+from benchmarks.compiling import equations, solver_named
 from zoquasar.methods import Adaptive, GaussNewton
 
 pytestmark = pytest.mark.usefixtures("without_compiling")
@@ -318,13 +318,9 @@ def test_speculate_must_be_a_flag(method, bad):
         method(speculate=bad)
 
 
-@pytest.mark.parametrize(
-    ("solve", "objective"),
-    [(zq.minimize, lambda x: jnp.sum(x**4)), (zq.least_squares, lambda x: x**2 - 2)],
-    ids=["minimize", "least_squares"],
-)
-def test_the_compiled_program_stays_small(solve, objective):
-    jaxpr = jax.make_jaxpr(lambda x: solve(objective, x).x)(jnp.arange(1.0, 6))
+@pytest.mark.parametrize("name", ["minimize", "least_squares"])
+def test_the_compiled_program_stays_small(name):
+    jaxpr = jax.make_jaxpr(solver_named(name))(jnp.arange(1.0, 6))
     count = len(list(equations(jaxpr)))
     assert 100 < count <= 2500
 
@@ -350,6 +346,16 @@ def test_a_noisy_solve_meets_exact_equalities_exactly(seed):
     assert result.status == zq.Status.MAX_EVALS
     assert surface["fun"](result.x) == pytest.approx(0, abs=1e-6)
     assert_allclose(result.x, [np.arccosh(1.5), 0, 0], atol=0.15)
+
+
+@BOTH
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_does_not_keep_a_solve_off_a_sharply_curved_equality(method, seed):
+    surface = {"type": "eq", "fun": lambda x: np.sum(np.exp(2 * x)) - 4}
+    residuals = noisy(lambda x: x - [2, 0, 0], 0.05, seed)
+    result = solved(method, residuals, np.ones(3), constraints=surface, max_evals=300)
+    assert result.status == zq.Status.MAX_EVALS
+    assert surface["fun"](result.x) == pytest.approx(0, abs=1e-6)
 
 
 def test_stiff_kinetics_stop_soon_after_they_arrive():

@@ -156,6 +156,38 @@ def test_a_residual_that_is_weighted_to_hold_exactly(weight):
     assert_allclose(result.x, [1.5, -0.5], atol=1e-5)
 
 
+@pytest.mark.parametrize("weight", [1e11, 1e12, 1e13])
+def test_a_heavy_residual_that_curves_brings_no_false_success(weight):
+    """The least sum is at the point of the sphere that is nearest to the target."""
+    target = np.array([2.0, 1, -2])
+    residuals = lambda x: np.r_[weight * (x @ x - 1), x - target]
+    result = solved(zq.least_squares, residuals, [0.3, -0.5, 0.4], max_evals=600)
+    assert result.success == np.allclose(result.x, target / 3, atol=1e-3)
+
+
+@pytest.mark.parametrize("start", [[1, 1, 1, 3], [3, 2, 1, 0.3], [2, 1, 0.1, 5]])
+def test_an_exact_fit_takes_no_spare_parameter_far_away(start):
+    times, farthest = np.linspace(0, 4, 30), []
+
+    def residuals(p):
+        farthest.append(np.abs(p).max())
+        return p[::2] @ np.exp(-np.outer(p[1::2], times)) - 2 * np.exp(-1.3 * times)
+
+    result = solved(zq.least_squares, residuals, start)
+    assert (result.success, result.value < 1e-20) == (True, True)
+    assert max(farthest) < 100
+
+
+@pytest.mark.parametrize("solve", [zq.minimize, zq.least_squares])
+@pytest.mark.parametrize("height", [1e6, 1e10, 1e30, np.nan])
+@pytest.mark.parametrize("start", [[1.0], [0.9999], [1.0, 0.9999, 0.5]])
+def test_a_start_beside_a_wall_that_the_first_probes_cross(solve, height, start):
+    guarded = lambda x: x - 0.3 if x.max() <= 1 else np.full(len(x), height)
+    result = solved(solve, guarded, start)
+    assert result.success
+    assert_allclose(result.x, 0.3, atol=1e-6)
+
+
 @pytest.mark.parametrize("key", range(4))
 def test_a_restart_leaves_the_bounds_where_a_constraint_is_flat(key):
     volume = {"type": "ineq", "fun": lambda x: x.prod() - 1}

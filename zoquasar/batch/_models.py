@@ -112,9 +112,8 @@ def gauss_newton(
     sizes = once(xp.where(sizes > tiny / eps**2, sizes, old.sizes))
 
     effects, extents = steepness * sizes, box.magnitude(x) / sizes
-    blur = once(
-        eps * (1 + dot(effects, extents + c.LEAST_EXTENT))
-    )  # of the residuals, over their norm
+    # The rounding of the residuals, over their norm.
+    blur = once(eps * (1 + dot(effects, extents + c.LEAST_EXTENT)))
     floor = xp.where(effects > 0, xp.sqrt(blur / effects), c.FIRST_INTERVAL)
     floor = xp.maximum(xp.minimum(floor, c.LONGEST_FORWARD), 8 * eps * extents)
     per_size = per_move * sizes
@@ -137,6 +136,7 @@ def gauss_newton(
     # A little of the old curvature stays, so that rounding leaves the sum definite.
     secant = xp.where(once(has_secant), _outer(y, s) - 0.999 * _outer(image, s), 0)
 
+    influence = effects * xp.maximum(extents, 1)  # of a move by the size or magnitude
     model = Model(
         level=misfit,
         first_level=first_level,
@@ -155,9 +155,9 @@ def gauss_newton(
         sizes=sizes,
         largest=largest,
         steepest=steepest,
-        is_faint=~has_effect(effects * xp.maximum(extents, 1), xp.ones_like(misfit)),
-        is_weak=effects * xp.maximum(extents, 1) < c.CLEAR_EFFECT,
-        was_clear=old.was_clear | (effects * xp.maximum(extents, 1) > c.CLEAR_EFFECT),
+        is_faint=~has_effect(influence, xp.ones_like(misfit)),
+        is_weak=influence < c.CLEAR_EFFECT,
+        was_clear=old.was_clear | (influence > c.CLEAR_EFFECT),
     )
     return Probed(model, reduction, -2 * cross - changes, changes > 0)
 

@@ -103,8 +103,16 @@ class Step:
     def shapes(self) -> RequestShapes:
         if self.inputs.shapes is not None:
             return self.inputs.shapes
-        machine, start = self.machine, self.inputs.task.start
-        requests = [phase(self.first_state) for phase in machine.phases]
+        machine, start, state = self.machine, self.inputs.task.start, self.first_state
+        requests: list[Request] = []
+
+        def ask() -> None:
+            requests.extend(phase(state) for phase in machine.phases)
+
+        if xp.is_numpy:
+            ask()
+        else:  # only the counts are wanted, so keep the points out of the program
+            jax.eval_shape(ask)
         fitting = max(_HOST_CHUNK_BYTES // _pytree.num_bytes(start), 1)
         # The engine would evaluate a rare phase's points on one device.
         is_spread = machine.mesh or _pytree.explicit_mesh(start)

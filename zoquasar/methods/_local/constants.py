@@ -26,7 +26,7 @@ PAST_KINK = 0.3  # of the best reduction, for which a trial beyond a kink is pre
 # The further gain that is worth another trial, without speculation and with it.
 WORTH_A_TRIAL, WORTH_A_ROUND = 0.12, 3.0
 MAX_TRIALS, MAX_REFINEMENTS = 12, 2
-MAX_CORRECTIONS = 3  # of a step that is taken on trust, and leaves the constraints
+MAX_CORRECTIONS = 8  # of a step that is taken on trust, and leaves the constraints
 LONGEST_STEP = 10.0  # in trust regions
 
 # The trust region. The first lengths are for each coordinate.
@@ -39,6 +39,9 @@ EXPANSION = 2.5
 # Curvature.
 POWELL_DAMPING = 0.1  # half that of Nocedal and Wright's procedure 18.2
 MAX_SELF_SCALING, MAX_RESHAPE = 6.0, 4.0  # of B, in one step
+# The shortest step, in central intervals, that gives a secant; and the same under noise
+# while constraints bind.
+SHORTEST_SECANT, SHORTEST_NOISY_SECANT = 2.0, 0.2
 SQUEEZE = 0.4  # of a conjugate direction that leads into a wall
 SLOW_GAIN = 0.2  # of the sum of squares: below it, use the secant term
 
@@ -50,6 +53,7 @@ OUTGROWN = 1e3  # a ratio of lengths that no longer passes for chance
 # Stopping.
 DEFAULT_TOL = 1e-12  # of a sum of squares
 CANCELLATION = 100.0  # terms over their sum, from which rounding may hide a direction
+SWAMPING_POWER = 0.4  # rounding above eps to this power of the misfit may hide one too
 STATIONARY, STATIONARY_AFTER_MISS = 10.0, 1e3  # roundings
 POOR, MISLED = 0.1, 0.01  # shares to which the line search cut a step
 MAX_TROUBLE = 2.0
@@ -61,7 +65,8 @@ CAUTION, RECOVERY = 0.3, 1.02
 
 # Noise that repeats.
 RAY_POINTS = 5
-LIKE_BENDS = 30.0  # the largest ratio of second differences of opposite signs
+MAX_CURVATURE_RATIO = 30.0  # of second differences of opposite signs, on the ray
+MOST_DIGITS = 7  # that the smallest change of a printed output is tested for
 FLOOR = 1e-4  # of the value's scale: a smaller jump is rounding, and a larger a stair
 LEVEL_OVER_NOISE = 30.0  # standard deviations that overturn a stop
 
@@ -70,7 +75,9 @@ REPEATS = 2  # of the iterate, at each step
 NOISY_INTERVAL = 2.7  # times the forward one, for a second difference of 30 deviations
 NOISY_INTERVAL_CAP = 0.5  # wider probes lose the shape of a periodic or bounded value
 NARROWING, WIDENING = 0.3, 1.5  # of the intervals in one step, while constraints bind
-UNBIASED = 0.03  # a central interval whose truncation error misleads no step
+CUT_SHORT = 0.3  # a share of the step that the search took, below which they narrow
+NARROWEST_NOISY = 0.03  # an interval whose truncation error misleads no step
+ALIGNMENT = 1e4  # the weight of their normals, in turning the probes towards them
 CLEAR_OF_NOISE = 10.0  # deviations
 GROWING = 2.5  # a change, from one sounding to the next, which is four times as far
 LONGEST_SOUNDING = 256.0  # times that cap: how far to look for so clear a change

@@ -49,7 +49,7 @@ def is_stationary(
 
 
 def has_effect(change: Array, misfit: Array) -> Array:
-    """Is this change in the residuals, from a move by one parameter's size, clear?
+    """Is this change in the residuals, from a typical move of one parameter, clear?
 
     A stationary point of a fit in which every parameter has one needs no further check.
     """

@@ -19,20 +19,21 @@ Sides = tuple[Array, Array]  # the outputs at the probes; NaN where there are no
 
 
 def linearised(
-    problem: Problem, state: State, stencil: Stencil, sides: Sides
+    problem: Problem, state: State, stencil: Stencil, sides: Sides, has_both: Array
 ) -> tuple[State, Evidence]:
     before, intervals = state, xp.abs(stencil.offsets[0])
-    is_wide = is_central = state.is_central
+    is_central = state.is_central
     changes = sides[0] - state.outputs, sides[1] - state.outputs
     changes, walls = xp.cond(
-        is_wide & ~state.noise.is_random if problem.has_residuals else is_wide,
+        has_both & ~state.noise.is_random if problem.has_residuals else has_both,
         lambda: _without_walls(problem, state, sides, changes),
         lambda: (changes, xp.zeros_like(intervals)),
     )
+    walls *= is_central  # a forward step may well lead away from its wall
     state, slopes, curvatures, dual = _differenced(problem, state, stencil, changes)
     state, growth = _rescaled(problem, state, intervals)
     if problem.eps < 1e-12:  # in float32, the digits cannot be told from the bits
-        is_due = ~is_wide & ((state.draw < 2) | xp.any(state.noise.level > 0))
+        is_due = ~is_central & ((state.draw < 2) | xp.any(state.noise.level > 0))
         level = xp.cond(
             is_due,
             lambda: _printed(problem, state, changes[0]),
@@ -49,12 +50,14 @@ def linearised(
         lambda: state.noise,
     )
 
-    is_engaged, shortest = state.is_engaged(problem), problem.scalar(2)
+    is_engaged, is_wide = state.is_engaged(problem), is_central
+    shortest = problem.scalar(c.SHORTEST_SECANT)
     if problem.has_constraints and not problem.has_residuals:
-        # Second differences say little of a Lagrangian that is not convex. So under
-        # noise short secants count as well, and very clear ones count alone.
-        shortest = xp.where(noise.is_random & is_engaged, shortest / 10, shortest)
-        is_wide &= ~(noise.is_random & (noise.significance > c.CLEAR_SLOPES))
+        # Second differences misjudge a Lagrangian that is not convex. So under noise,
+        # shorter steps give secants, and very clear slopes pass for forward ones.
+        is_hard = noise.is_random & is_engaged
+        shortest = xp.where(is_hard, c.SHORTEST_NOISY_SECANT, shortest)
+        is_wide = is_wide & ~(noise.is_random & (noise.significance > c.CLEAR_SLOPES))
 
     gradient, step = dot(jacobian, coefficients), state.last_step / growth
     change = dot(jacobian - before.jacobian * growth[:, None], coefficients)

@@ -8,7 +8,7 @@ from zoquasar._arrays import Array, xp
 from zoquasar._pytree import select
 from zoquasar.methods._local import constants as c
 from zoquasar.methods._local.linalg import finite_or, norm, safe_norm
-from zoquasar.methods._local.problem import Problem, Sample
+from zoquasar.methods._local.problem import Problem, Sample, reflected
 from zoquasar.methods._local.state import BATCH, POINT, RAY, REPEAT, State
 
 
@@ -98,8 +98,7 @@ def with_ray(problem: Problem, state: State) -> State:
     ray = spacing * finite_or(-step / norm(step), problem.dimension**-0.5)
     if problem.has_bounds:
         below, above = (side / c.RAY_POINTS for side in state.room(problem))
-        fits = xp.where(ray > 0, above, below) > xp.abs(ray)
-        ray = xp.clip(xp.where(fits, ray, -ray), -below, above)
+        ray = xp.clip(reflected(ray, below, above), -below, above)
     search = state.search._replace(step=ray, correction=xp.zeros_like(ray))
     return state._replace(
         search=search, noise=state.noise._replace(measured_at=plan.interval)

@@ -39,7 +39,7 @@ class Evidence(NamedTuple):
     change: Array
     has_secant: Array  # do those two stand clear of their errors?
     needs_curvature: Any  # for residuals: beyond that of Gauss-Newton
-    is_wide: Array
+    is_wide: Array  # the curvature is to follow the second differences
     second: SecondDifferences | None  # for a plain value
     is_held: Array | None  # coordinates that this step leaves alone
     gain: Array  # the share of the step to take

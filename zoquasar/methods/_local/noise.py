@@ -89,7 +89,7 @@ class Noise(NamedTuple):
         """
         down, up = -self.ray[2], self.ray[3]
         less, more = xp.minimum(down, up), xp.maximum(down, up)
-        return xp.where(c.LIKE_BENDS * less > more, less / 2, 0)
+        return xp.where(c.MAX_CURVATURE_RATIO * less > more, less / 2, 0)
 
     def reversals_after(self, advances: Array, is_drowned: Array) -> Array:
         """Kesten's rule (1958): shorten the steps each time that they turn back."""
@@ -107,8 +107,8 @@ def decimal_step(changes: Array) -> Array:
     """
     # From the smallest change, which a jump would make seem a multiple of anything.
     least = xp.min(xp.where(changes == 0, np.inf, xp.abs(changes)), 0)
-    exponents = xp.rint(xp.log10(least)) - np.arange(7, dtype=changes.dtype)[:, None]
-    steps = 10**exponents
+    digits = np.arange(c.MOST_DIGITS, dtype=changes.dtype)[:, None]
+    steps = 10 ** (xp.rint(xp.log10(least)) - digits)
     counts = least / steps, xp.sum(changes, 0) / steps
     misfit = sum(xp.abs(count - xp.rint(count)) for count in counts)
     return xp.max(xp.where(misfit < 1e-7, steps, 0), 0)

@@ -46,7 +46,8 @@ class Problem:
         # Unequal intervals break a symmetry of the start, which may lead to a saddle.
         shares = 1 - np.arange(dimension, dtype=self.dtype) / max(2 * dimension - 2, 1)
         self.first_intervals = self.first_interval * shares
-        start = xp.abs(space.start)  # which, if it is zero, says nothing of what is far
+        # A parameter that starts at zero has no magnitude to outgrow.
+        start = xp.abs(space.start)
         self._far = xp.where(start > 0, c.OUTGROWN * xp.maximum(start, 1), np.inf)
 
     def scalar(self, number: Any) -> Any:
@@ -86,7 +87,11 @@ class Problem:
         offset = self.random(draw + 2**20, len(x))
         offset = (offset + xp.sign(offset)) * distances / 2
         if self.has_bounds:
-            below, above = self.room(x)
-            fits = xp.where(offset > 0, above, below) >= xp.abs(offset)
-            offset = xp.where(fits | ((offset > 0) == (above > below)), offset, -offset)
+            offset = reflected(offset, *self.room(x))
         return self.space.project(x + offset)
+
+
+def reflected(move: Array, below: Array, above: Array) -> Array:
+    """Reverse each entry that lacks room, if the other side has more."""
+    fits = xp.where(move > 0, above, below) >= xp.abs(move)
+    return xp.where(fits | ((move > 0) == (above > below)), move, -move)

@@ -71,6 +71,8 @@ def _outcome(problem: Problem, state: State, step: Array) -> Outcome:
     t, reduction = search.best_length, search.best_reduction
     is_central = state.is_central
     gained = reduction > thresholds.tolerance
+    gained_clearly = reduction > thresholds.rough_level
+    promises = search.slope > thresholds.rough_level
     tolerance = xp.maximum(thresholds.tolerance, problem.dimension * thresholds.noise)
     is_settled = is_stationary(search.slope, gained, thresholds.rounding, tolerance)
     is_settled &= plan.is_complete & ~(plan.is_flat | plan.is_damped | plan.was_blank)
@@ -92,29 +94,33 @@ def _outcome(problem: Problem, state: State, step: Array) -> Outcome:
     share = t * xp.maximum(plan.reach, 1)  # of the step, or of one size if that is less
     is_feeble = search.slope < c.FAINT_EFFECT * thresholds.magnitude * plan.reach
     doubts_sizes = is_feeble & (not problem.space.scaled)
-    is_plain: Any = np.False_
+    needs_no_scan: Any = np.False_
     if not problem.has_residuals:
         doubts_sizes |= share < c.MISLED
     else:
-        is_plain = xp.cond(
-            is_settled, lambda: _is_plain(problem, state), lambda: is_settled
+        needs_no_scan = xp.cond(
+            is_settled, lambda: _shows_a_minimum(problem, state), lambda: is_settled
         )
-        is_long = is_central & state.cancels
+        is_long, falls_short = is_central & state.cancels, promises & ~gained_clearly
         is_doubtful |= xp.cond(
-            is_long, lambda: _is_unresolved(problem, state), lambda: is_long
+            is_long,
+            lambda: _is_unresolved(problem, state, falls_short),
+            lambda: is_long,
         )
     is_hindered = search.num_failed >= 2
-    is_cramped = plan.is_damped & (search.slope < 10 * thresholds.tolerance)
-    is_cramped &= (state.radius < c.LARGEST_RADIUS) & (state.termination.trouble == 0)
+    is_radius_short = plan.is_damped & (search.slope < 10 * thresholds.tolerance)
+    is_radius_short &= (state.radius < c.LARGEST_RADIUS) & (
+        state.termination.trouble == 0
+    )
     return Outcome(
-        gained=gained | is_cramped,
-        is_cramped=is_cramped,
-        gained_clearly=reduction > thresholds.rough_level,
-        promises=search.slope > thresholds.rough_level,
+        gained=gained | is_radius_short,
+        is_radius_short=is_radius_short,
+        gained_clearly=gained_clearly,
+        promises=promises,
         is_poor=~gained | (share < c.POOR),
         is_misled=(share < c.MISLED) | is_hindered | (norm(step) < plan.interval),
         is_settled=is_settled,
-        is_plain=is_plain,
+        needs_no_scan=needs_no_scan,
         is_flat=plan.is_flat,
         is_blocked=(is_hindered | ~plan.is_complete) & ~is_settled,
         is_barred=is_hindered & state.noise.is_random,
@@ -131,21 +137,21 @@ def _is_on_edge(problem: Problem, state: State) -> Array:
     return xp.max(xp.abs(errors)) > c.FLOOR * xp.max(xp.abs(move))
 
 
-def _is_plain(problem: Problem, state: State) -> Array:
-    """Does a fit's Jacobian show a minimum by itself, whatever the model has learned?
+def _shows_a_minimum(problem: Problem, state: State) -> Array:
+    """Does every parameter affect the residuals, and yet have no gradient to speak of?
 
-    Probes across a jump can shrink a size, or inflate the secant term, for good.
+    This is MINPACK's test of the gradient. It asks the Jacobian and not the model,
+    whose secant term a probe across a jump may have inflated.
     """
     if problem.in_subspace:
         return np.False_
-    effects, thresholds = norm(state.images(problem)), state.thresholds
-    is_plain = has_effect(effects, xp.sqrt(thresholds.magnitude))
-    if not problem.space.has_projection:  # as MINPACK's test of the gradient
-        is_level = (state.plan.gradient / effects) ** 2 < thresholds.rough_level
-        if problem.has_constraints:
-            is_level |= state.limits.binds
-        is_plain &= is_level
-    return xp.all(is_plain & ~problem.has_run_off(state.progress.x))
+    effects, gradient = norm(state.images(problem)), state.plan.gradient
+    if problem.has_constraints:
+        rates = problem.constraints(state.jacobian)
+        gradient = gradient - dot(rates, state.limits.multipliers)
+    is_small = (gradient / effects) ** 2 < state.thresholds.rough_level
+    is_clear = has_effect(effects, xp.sqrt(state.thresholds.magnitude))
+    return xp.all(is_small & is_clear & ~problem.has_run_off(state.progress.x))
 
 
 def _cancellation(problem: Problem, state: State) -> Array:
@@ -156,11 +162,13 @@ def _cancellation(problem: Problem, state: State) -> Array:
     return xp.max(dot(xp.abs(x), xp.abs(jacobian))) / xp.max(total)
 
 
-def _is_unresolved(problem: Problem, state: State) -> Array:
-    """Where terms cancel badly, a direction that no probe resolves may not be null."""
+def _is_unresolved(problem: Problem, state: State, falls_short: Array) -> Array:
+    """May rounding hide a way down, even from long probes?"""
     collinearity = xp.max(norm(state.plan.root) * norm(state.images(problem)))
-    is_severe = _cancellation(problem, state) > problem.eps**-0.3
-    return is_severe & (collinearity > 1e-3 / problem.eps)
+    cancellation = _cancellation(problem, state)
+    is_hidden = (cancellation > problem.eps**-0.3) & (collinearity > 1e-3 / problem.eps)
+    # Otherwise they are for a heavily weighted residual, which may be too curved.
+    return xp.where(cancellation > c.CANCELLATION, is_hidden, falls_short)
 
 
 def _learned(problem: Problem, state: State, step: Array, outcome: Outcome) -> State:
@@ -176,7 +184,7 @@ def _learned(problem: Problem, state: State, step: Array, outcome: Outcome) -> S
     says_little = noise.is_random | (plan.reach == 0)
     least = xp.where(says_little, old / 2, xp.minimum(old, plan.reach) / 10)
     radius = xp.clip(xp.maximum(radius, least), problem.eps**1.5, problem.eps**-2)
-    state = state._replace(radius=xp.where(outcome.is_cramped, 100 * old, radius))
+    state = state._replace(radius=xp.where(outcome.is_radius_short, 100 * old, radius))
     if problem.has_residuals:
         least = c.SLOW_GAIN * state.thresholds.magnitude
         state = state._replace(was_slow=reduction < least)
@@ -263,9 +271,10 @@ def _with_check(problem: Problem, state: State) -> State:
     state = state._replace(scan=scan, mark=state.best.outputs)
     if not problem.has_residuals:
         return state
-    # The terms of a heavily weighted residual may cancel against a constant.
-    misfit = xp.max(xp.abs(problem.objective(state.outputs)))
-    is_swamped = xp.max(problem.objective(state.rounding)) > problem.eps**0.4 * misfit
+    # The rounding of a heavily weighted residual may swamp others that are clear.
+    sizes, errors = map(problem.objective, (xp.abs(state.outputs), state.rounding))
+    blurs = problem.eps**c.SWAMPING_POWER * sizes
+    is_swamped = (xp.max(errors) > xp.max(blurs)) & xp.any(errors < blurs)
     cancels = is_swamped | (_cancellation(problem, state) > c.CANCELLATION)
     return state._replace(has_cancelled=cancels)
 

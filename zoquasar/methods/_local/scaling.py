@@ -90,6 +90,7 @@ class Scaling(NamedTuple):
         if self.largest is None:
             return self._replace(sizes=sizes)
         largest = xp.where(growth == 1, self.largest, sizes)
+        # A size that was too small came from too steep a slope, as across a jump.
         steepest = self.steepest / xp.maximum(growth, 1)
         return Scaling(sizes, largest, steepest, self.was_clear)
 

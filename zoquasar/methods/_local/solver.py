@@ -136,7 +136,7 @@ def _batch(problem: Problem, state: State, stencil: Stencil | None = None) -> Re
             probed = xp.where(state.num_made == 0, np.nan, state.probed)
             probed = xp.dynamic_update(probed, outputs, first + p * is_second, 0)
             sides = probed[:p], probed[p:]
-        needs_both = state.is_central | xp.any(xp.isnan(sides[0]))
+        needs_both = state.is_central | _may_cross_a_wall(problem, state, sides[0])
         is_over = state.num_made + 1 >= xp.where(
             needs_both, np.int32(2 * per_side), np.int32(per_side)
         )
@@ -152,13 +152,27 @@ def _batch(problem: Problem, state: State, stencil: Stencil | None = None) -> Re
         )
         branches = [
             lambda: told,
-            lambda: proposed(problem, *linearised(problem, told, stencil, sides)),
+            lambda: proposed(
+                problem, *linearised(problem, told, stencil, sides, needs_both)
+            ),
             lambda: scanned(problem, told, stencil, sides),
         ]
         index = is_over.astype(np.int32) + (is_over & (state.termination.stage == SCAN))
         return _speculating(problem, xp.switch(index, branches))
 
     return Request(size, lambda i: xp.take_row(points, i), tell, 0)
+
+
+def _may_cross_a_wall(problem: Problem, state: State, probed: Array) -> Array:
+    """Did a probe fail, or return far more than the start and the iterate did?"""
+    level = state.start_level
+    if not problem.has_residuals:
+        level = xp.abs(level) + xp.abs(state.outputs[0])
+        level = xp.where(level > 0, level, 1)
+    is_sound = xp.all(xp.abs(problem.objective(probed)) <= c.LOPSIDED * level)
+    if problem.has_constraints:
+        is_sound &= ~xp.any(xp.isnan(probed))
+    return ~is_sound
 
 
 def _best_probe(

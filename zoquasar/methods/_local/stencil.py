@@ -122,11 +122,14 @@ def _aligned(problem: Problem, state: State, basis: Array, near: Array | None) -
 
     Second differences along the rest then show the curvature that sets the step.
     """
-    rates = dot(basis, problem.constraints(state.jacobian)) * state.limits.multipliers
+    binds = state.limits.multipliers != 0
+    rates = dot(basis, problem.constraints(state.jacobian)) * binds
     rates = rates if near is None else xp.where(near[:, None], 0, rates)
     rates = finite_or(rates / safe_norm(rates))
-    stretched = xp.identity(len(basis), basis.dtype) + 1e4 * dot(rates, rates.T)
-    return dot(xp.qr(stretched)[0].T, basis)
+    # This matrix is all but the projection on the normals, so its QR factorisation
+    # spans them first. The identity keeps its rank full, however many bind.
+    spanning = xp.identity(len(basis), basis.dtype) + c.ALIGNMENT * dot(rates, rates.T)
+    return dot(xp.qr(spanning)[0].T, basis)
 
 
 def _floor_with_constraints(problem: Problem, state: State, floor: Array) -> Array:
@@ -142,10 +145,13 @@ def _floor_with_constraints(problem: Problem, state: State, floor: Array) -> Arr
 
 
 def _widest_with_constraints(problem: Problem, state: State) -> Array:
-    """Under noise: a Lagrangian need not be convex, so B may be too flat to go by."""
+    """Limit the noisy intervals by the last ones, and by how the last step went.
+
+    B sets them otherwise, and is far too flat where the Lagrangian is not convex.
+    """
     is_clear = state.noise.significance > c.SIGNIFICANT
-    is_misled = is_clear & (state.search.best_length < c.NARROWING)
+    is_misled = is_clear & (state.search.best_length < c.CUT_SHORT)
     last = state.plan.interval
     widest = xp.where(is_misled, c.NARROWING * last, c.WIDENING * last)
-    widest = xp.maximum(widest, c.UNBIASED)
+    widest = xp.maximum(widest, c.NARROWEST_NOISY)
     return xp.where(state.is_engaged(problem) & ~state.is_blank, widest, np.inf)

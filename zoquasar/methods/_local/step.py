@@ -79,7 +79,9 @@ def correction(problem: Problem, state: State, missed: Array, t: Array) -> Array
     merit, root, gradient = state.merit, state.plan.root, state.plan.gradient
     if problem.has_residuals:
         jacobian = merit.scaled(problem, state.jacobian)
-        pull = 2 * dot(jacobian, merit.scaled(problem, missed))
+        # A correction that chased the noise would never settle on the constraints.
+        is_clear = t * t * xp.abs(missed) > c.DEVIATIONS * state.noise.level
+        pull = 2 * dot(jacobian, merit.scaled(problem, is_clear * missed))
         pull = xp.where(gradient == 0, 0, pull)  # a held coordinate stays held
         is_confined = problem.has_bounds or problem.space.has_projection
         if not (is_confined or problem.has_constraints):

@@ -27,13 +27,13 @@ class Outcome(NamedTuple):
     """How a step went."""
 
     gained: Array  # more than the tolerance
-    is_cramped: Array  # the trust region is too small for any step to show a gain
+    is_radius_short: Array  # the trust region is too small for any step to show a gain
     gained_clearly: Array  # enough to overturn any stop
     promises: Array  # the model predicted that much
     is_poor: Array  # it gained nothing, or the line search had to cut it
     is_misled: Array  # it was cut so far that the differences must be at fault
     is_settled: Array  # the model predicts no reduction that counts
-    is_plain: Array  # and needs no scan to be believed
+    needs_no_scan: Array  # a fit's Jacobian shows the minimum by itself
     is_flat: Array  # the probes returned the iterate's outputs
     is_blocked: Array  # by failed evaluations
     is_barred: Array  # by failed trials alone
@@ -134,16 +134,16 @@ class Termination(NamedTuple):
         trouble = xp.where(poor > 0, self.trouble + poor, xp.floor(self.trouble) / 2)
         stalls = (trouble >= c.MAX_TROUBLE) | step.is_settled | step.is_flat | is_back
         stalls |= step.doubts_sizes | self.is_checking & ~(step.gained | self.is_rough)
-        begins, is_plain = stalls & ~self.is_checking, step.is_plain & ~is_lower
+        begins, skips_scan = stalls & ~self.is_checking, step.needs_no_scan & ~is_lower
         verdict = xp.where(begins, _CONVERGED, self.verdict)
         is_blocked = stalls & step.is_blocked & (begins | (self.num_restarts == 0))
         return self._replace(
-            stage=xp.where(begins, xp.where(is_plain, WIDE, SCAN), FORWARD),
+            stage=xp.where(begins, xp.where(skips_scan, WIDE, SCAN), FORWARD),
             trouble=xp.where(stalls, 0, trouble),
             interval=xp.full_like(self.interval, c.WIDE_INTERVAL),
             is_checking=self.is_checking | stalls,
             is_settled=step.is_settled & ~is_lower,
-            is_rough=self.is_rough & ~(begins & is_plain),
+            is_rough=self.is_rough & ~(begins & skips_scan),
             on_plateau=np.False_,
             verdict=xp.where(is_blocked, _NON_FINITE, verdict),
         ), stalls & self.is_checking
