@@ -9,6 +9,7 @@ from zoquasar.methods._global._integers import are_near
 from zoquasar.methods._global._problem import Problem, Sample, feasible_values
 from zoquasar.methods._global._state import (
     COMPARE,
+    SCATTER,
     Comparison,
     LocalSolve,
     Minima,
@@ -131,6 +132,13 @@ def _reviewed(problem: Problem, state: State, stepped: Array) -> State:
     )
     compares = due & noisy & has_value & ~(solve.leads | broken)
     is_rugged = state.is_rugged & ~(solve.leads & ~solve.is_unfinished)
+    # An explorer waits for its own solve, though it may well outrun a slow one.
+    is_slow = solve.is_running & solve.leads & ~solve.is_polishing
+    defers = due & is_slow & ~noisy & (solve.owner != SCATTER)
+    solve = solve._replace(
+        owner=xp.where(defers, SCATTER, solve.owner),
+        is_deferred=solve.is_deferred | defers,
+    )
     state = state._replace(solve=solve, minima=minima, is_rugged=is_rugged)
     state = state.continued(problem, due & ~compares & solve.yields)
     return state.in_phase(xp.where(compares, COMPARE, state.progress.phase))

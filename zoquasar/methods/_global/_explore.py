@@ -20,10 +20,14 @@ from zoquasar.methods._global._state import SCATTER, SMOOTH, State
 from zoquasar.methods._global._strategies import Evolution, Gaussian, mirrored
 from zoquasar.methods._protocol import Request
 
-# In evaluations for each entry: two explorers' turns, and a hop's one-entry changes.
-_SMOOTH_TURN, _EVOLVE_TURN, _ONE_ENTRY_HOPS = 15.0, 5.0, 2.0
+# In evaluations for each entry: two explorers' turns, and a crossover's first part.
+_SMOOTH_TURN, _EVOLVE_TURN, _ONE_ENTRY_TURN = 15.0, 5.0, 2.0
 _SMOOTH_GROWTH = 0.3  # the share of its batches so far that lie between its offers
-_HOP = 3  # one scatter in so many keeps some of the best point's entries
+# The kinds of scatter, which follow each other in this order.
+_ANYWHERE, _NEARBY, _CROSSOVER = _SCATTERS = range(3)
+_MANY_MINIMA = 4  # until so many are known, starts are better spread than nearby
+_HOP_LENGTH = 0.75  # of the way from the best point to the nearest other minimum
+_WIDEST_IN_BOX = 0.3  # a population's sigma, above which its draws are mostly clipped
 _BOUNDARY_PENALTY = 0.22
 _NARROW = 0.005  # standard deviations, in the cube, at which a basin has been chosen
 # The least standard deviation of an integer entry, in whole numbers.
@@ -85,8 +89,7 @@ def explore(problem: Problem, state: State) -> Request:
             )
         told, wins = told.having_seen(problem, summaries, points, standard)
         creeps = state.solve.is_unfinished & ~state.solve.was_precise
-        is_rugged = state.is_rugged | (wins & creeps)
-        told = told._replace(is_rugged=is_rugged)
+        told = told._replace(is_rugged=state.is_rugged | (wins & creeps))
         told = told.noted(points, summaries)
         ranks = ranked(summaries[1:], standard)
         penalties = _penalties(wanted, inside, problem.half_width * gaussian.sigma)
@@ -138,26 +141,32 @@ def _penalties(wanted: Array, inside: Array, deviations: Array) -> Array:
     return _BOUNDARY_PENALTY * rise / len(deviations) ** 0.5
 
 
-def _hops(state: State) -> Array:
-    """Does this scatter keep some of the best point's entries?"""
-    return (state.num_scatters % _HOP == _HOP - 1) & state.has_best
+def _kind_of_scatter(state: State) -> Array:
+    return xp.where(state.has_best, state.num_scatters % len(_SCATTERS), _ANYWHERE)
 
 
-def _hops_singly(problem: Problem, state: State, batch_number: Array) -> Array:
-    """Does this batch change only one entry at a time?"""
-    used = batch_number * problem.batch_size
-    return _hops(state) & (used < _ONE_ENTRY_HOPS * problem.size)
+def _changes_one_entry(problem: Problem, state: State, batch_number: Array) -> Array:
+    """A crossover first redraws the best point's entries one at a time."""
+    is_early = batch_number * problem.batch_size < _ONE_ENTRY_TURN * problem.size
+    return (_kind_of_scatter(state) == _CROSSOVER) & is_early
 
 
 def _scattered(problem: Problem, state: State, normals: Array) -> Array:
-    singly = _hops_singly(problem, state, state.turns.num_batches)
-    share = xp.where(singly, 0.0, xp.where(_hops(state), 0.5, 1.0))
+    kind, best = _kind_of_scatter(state), state.progress.x
+    singly = _changes_one_entry(problem, state, state.turns.num_batches)
+    share = xp.where(singly, 0.0, xp.where(kind == _CROSSOVER, 0.5, 1.0))
     anywhere = problem.from_cube(latin_hypercube(normals))
-    return xp.where(chosen(normals, share), anywhere, state.progress.x)
+    redrawn = xp.where(chosen(normals, share), anywhere, best)
+    # Basin hopping: where minima lie in a funnel, a lower one is often next door.
+    radius = _HOP_LENGTH * state.minima.spacing(problem, best)
+    hops = radius * normals / xp.sqrt(xp.sum(normals**2, axis=1, keepdims=True))
+    has_many = xp.sum(xp.isfinite(state.minima.values)) >= _MANY_MINIMA
+    nearby = best + problem.half_width * hops
+    return xp.where((kind == _NEARBY) & has_many & (radius < xp.inf), nearby, redrawn)
 
 
 def _scatter(problem: Problem, state: State, batch: _Batch) -> _Outcome:
-    goes_on = _hops_singly(problem, state, state.turns.num_batches - 1)
+    goes_on = _changes_one_entry(problem, state, state.turns.num_batches - 1)
     is_over = batch.has_new_best | ~goes_on
     state = state._replace(num_scatters=state.num_scatters + is_over)
     return _Outcome(state, is_over, is_over & ~batch.all_failed, batch.best_point)
@@ -190,6 +199,8 @@ def _evolve(problem: Problem, state: State, batch: _Batch) -> _Outcome:
     lowest = xp.min(batch.values)
     evolution = state.evolution.told(mirrored(batch.normals[1:]), batch.ranks, lowest)
     gaussian = _kept_useful(problem, state, batch, evolution.gaussian)
+    widest = xp.where(problem.is_boxed, _WIDEST_IN_BOX, xp.inf)
+    gaussian = gaussian._replace(sigma=xp.minimum(gaussian.sigma, widest))
     best = xp.where(state.is_noisy, xp.inf, state.best_feasible_value(problem))
     ends = evolution.is_over(batch.values, best, problem.rounding(lowest))
     # Under noise no value shows that a run is hopeless, so a comparison must.

@@ -71,6 +71,9 @@ class Problem:
         self.eps = max(space.eps, float(xp.finfo(space.dtype).eps))
         self.zero = xp.zeros((), space.dtype)
         self.centre, self.half_width = region(space)
+        self.is_boxed: Any = False
+        if space.lower is not None and space.upper is not None:
+            self.is_boxed = xp.all(xp.isfinite(space.lower) & xp.isfinite(space.upper))
         self.is_integer = xp.zeros(self.size, bool)
         self.num_integers = 0
         if space.integers is not None:

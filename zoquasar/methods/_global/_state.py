@@ -23,7 +23,7 @@ _EXPLORERS = np.arange(3, dtype=np.int32)
 
 # The explorers' shares of the evaluations. There is a row for each that may have found
 # the best point, and a last one for noise, which makes local solves dear.
-_SHARES = ((9.0, 1.0, 1.5), (0.7, 2.0, 3.5), (1.0, 1.0, 8.0), (2.0, 2.0, 5.0))
+_SHARES = ((9.0, 1.0, 1.5), (0.7, 2.0, 3.5), (2.0, 2.0, 8.0), (2.0, 2.0, 5.0))
 _FAVOURED_SHARE = 15.0
 _OPENING_ACCOUNTS = (0.0, 1.0, 7.0)  # for each entry
 
@@ -184,6 +184,12 @@ class Minima(NamedTuple):
     def are_near(self, problem: Problem, x: Array) -> Array:
         near = are_near(problem, self.points, x, _SAME_MINIMUM)
         return near & xp.isfinite(self.values)
+
+    def spacing(self, problem: Problem, x: Array) -> Array:
+        """The distance in the cube from x to the nearest other minimum, or inf."""
+        squares = xp.sum(((self.points - x) / problem.half_width) ** 2, axis=1)
+        is_other = xp.isfinite(self.values) & ~self.are_near(problem, x)
+        return xp.sqrt(xp.min(xp.where(is_other, squares, xp.inf)))
 
     def added(self, problem: Problem, x: Array, value: Array) -> "Minima":
         """In place of the same minimum, or else of the highest."""
