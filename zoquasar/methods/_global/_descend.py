@@ -140,7 +140,9 @@ def _reviewed(problem: Problem, state: State, stepped: Array) -> State:
         is_deferred=solve.is_deferred | defers,
     )
     state = state._replace(solve=solve, minima=minima, is_rugged=is_rugged)
-    state = state.continued(problem, due & ~compares & solve.yields)
+    # A noisy solve has a short life, and no new start is taken up until it is over.
+    yields = xp.where(noisy, ~solve.is_running, solve.yields)
+    state = state.continued(problem, due & ~compares & yields)
     return state.in_phase(xp.where(compares, COMPARE, state.progress.phase))
 
 
@@ -185,7 +187,6 @@ def _judged(
         reviewed_x=x,
         reviewed_level=local.value,
         is_precise=is_precise,
-        was_precise=solve.was_precise | is_precise,
         polishes_until=until,
         reviewed_gain=gain,
         num_stalls=num_stalls,
@@ -222,6 +223,6 @@ def compare(problem: Problem, state: State) -> Request:
         over = over._replace(solve=judged, comparison=Comparison(*[problem.zero] * 5))
         is_long = test.num_pairs + test.num_failed >= xp.maximum(solve.age / 16, 12)
         is_over = test.is_clear | is_long | (told.num_failed > _FAILURES)
-        return select(is_over, over.continued(problem, judged.yields), told)
+        return select(is_over, over.continued(problem, ~judged.is_running), told)
 
     return Request(2, lambda i: pair[i], tell, 2)

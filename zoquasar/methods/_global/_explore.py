@@ -88,7 +88,7 @@ def explore(problem: Problem, state: State) -> Request:
                 has_checked_noise=state.has_checked_noise | checks_noise,
             )
         told, wins = told.having_seen(problem, summaries, points, standard)
-        creeps = state.solve.is_unfinished & ~state.solve.was_precise
+        creeps = state.solve.is_unfinished & state.solve.is_deferred
         told = told._replace(is_rugged=state.is_rugged | (wins & creeps))
         told = told.noted(points, summaries)
         ranks = ranked(summaries[1:], standard)

@@ -23,7 +23,7 @@ _EXPLORERS = np.arange(3, dtype=np.int32)
 
 # The explorers' shares of the evaluations. There is a row for each that may have found
 # the best point, and a last one for noise, which makes local solves dear.
-_SHARES = ((9.0, 1.0, 1.5), (0.7, 2.0, 3.5), (2.0, 2.0, 8.0), (2.0, 2.0, 5.0))
+_SHARES = ((9.0, 1.0, 1.5), (0.7, 2.0, 3.5), (2.0, 2.0, 8.0), (2.0, 4.0, 5.0))
 _FAVOURED_SHARE = 15.0
 _OPENING_ACCOUNTS = (0.0, 1.0, 7.0)  # for each entry
 
@@ -77,7 +77,6 @@ class LocalSolve(NamedTuple):
     stepped_level: Array  # its value before the latest step
     largest_gain: Array  # of one step
     is_precise: Array  # did the latest review find a negligible gain beside that?
-    was_precise: Array  # did any?
     num_stalls: Array  # reviews in a row that found no gain
 
     @classmethod
@@ -105,7 +104,6 @@ class LocalSolve(NamedTuple):
             stepped_level=zero + xp.inf,
             largest_gain=zero,
             is_precise=xp.asarray(False),
-            was_precise=xp.asarray(False),
             num_stalls=zero,
         )
 
@@ -124,7 +122,7 @@ class LocalSolve(NamedTuple):
     @property
     def is_protected(self) -> Array:
         """Must new starts wait for it? It then shares the turns with the explorers."""
-        return self.is_running & (self.leads | (self.patience > 0) & (self.number > 0))
+        return self.is_running & self.leads
 
     @property
     def yields(self) -> Array:
@@ -225,6 +223,7 @@ class Poll(NamedTuple):
 # Under noise, in evaluations for each entry: how long the first solve may average, and
 # when the best point first gets a long solve of its own.
 _FIRST_PATIENCE, _FIRST_SETTLING = 80, 200
+_FIRST_POLISH = 3.0  # times the usual cost, since the user's start may be far up
 
 
 class State(NamedTuple):
@@ -238,8 +237,8 @@ class State(NamedTuple):
     smoothing: Smoothing
     evolution: Evolution
     minima: Minima
-    # Has an explorer beaten an unfinished polish, with none finished since? Polishing
-    # each new best point at once would then take most of the evaluations.
+    # Has an explorer beaten a deferred polish, with none finished since? Polishing each
+    # new best point at once would then take most of the evaluations.
     is_rugged: Array
     num_scatters: Array  # turns
     settle_after: Array  # so many evaluations
@@ -279,7 +278,10 @@ class State(NamedTuple):
             turns=Turns(
                 n * xp.asarray(_OPENING_ACCOUNTS, space.dtype), first, first, zero
             ),
-            solve=solve._replace(patience=zero + _FIRST_PATIENCE * n),
+            solve=solve._replace(
+                patience=zero + _FIRST_PATIENCE * n,
+                polishes_until=_FIRST_POLISH * solve.polishes_until,
+            ),
             comparison=Comparison(*[zero] * 5),
             smoothing=smoothing,
             evolution=Evolution.begin(smoothing.gaussian, zero),
