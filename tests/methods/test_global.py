@@ -17,8 +17,9 @@ import zoquasar as zq
 from zoquasar import Status
 from zoquasar._arrays import on_numpy
 from zoquasar.methods import Global
-from zoquasar.methods._global import _search, _strategies
+from zoquasar.methods._global import _strategies
 from zoquasar.methods._global._problem import chosen, latin_hypercube, ranks_of
+from zoquasar.methods._global._state import EXPLORE, SCATTER, State
 from zoquasar.methods._global._strategies import Gaussian
 
 pytestmark = pytest.mark.usefixtures("without_compiling")
@@ -83,6 +84,34 @@ def test_a_population_descends_where_every_scale_is_rough():
         return np.mean(radii**0.5 * (1 + np.sin(50 * radii**0.2) ** 2)) ** 2
 
     assert search(schaffer, target=1e-6, max_evals=8000)[0].status is Status.TARGET
+
+
+def test_a_slow_polish_does_not_hold_up_the_population(monkeypatch):
+    def rough(x):
+        octaves = np.arange(12)[:, None]
+        return np.sum((1 - np.cos(3**octaves * (x - 1.3))) / 2**octaves)
+
+    begun, overtaken, counted = set(), set(), State.counted
+
+    def spied(state, *request):
+        solve, explorer = state.solve, state.turns.explorer
+        if explorer != SCATTER and solve.is_running:
+            seen = overtaken if state.progress.phase == EXPLORE else begun
+            seen.add((int(solve.number), int(explorer)))
+        return counted(state, *request)
+
+    monkeypatch.setattr(State, "counted", spied)
+    search(rough, [4.0] * 5, max_evals=3000)
+    assert begun & overtaken  # an explorer went on while its own polish was running
+
+
+def test_it_hops_from_the_best_minimum_towards_its_neighbours():
+    """The minima of these ripples are the points of a lattice, two apart."""
+    ripples = lambda x: np.sum(np.sin(np.pi * x / 2) ** 2)
+    options = {"method": Global(batch_size=6), "bounds": (-3, 3), "max_evals": 1500}
+    result, calls = search(ripples, (0.3, 0.2), **options)
+    on_circle = np.abs(np.linalg.norm(calls - result.x, axis=1) - 0.75 * 2) < 1e-3
+    assert np.convolve(on_circle, np.ones(6)).max() == 6  # a whole batch
 
 
 def test_it_fits_two_sines_from_a_poor_guess():
@@ -253,14 +282,12 @@ def test_noise_does_not_crown_a_lucky_sample(solve):
         noisy = lambda x: rastrigin(x) + 0.3 * rng.normal()
     else:
         noisy = lambda x: rastrigin_residuals(x) + 0.05 * rng.normal(size=6)
-    heights, excesses = [], []
-    for key in range(3):  # which ripple a search ends in is a matter of chance
+    for key in range(3):
         result, calls = search(noisy, solve=solve, max_evals=4000, key=key)
-        heights.append((np.round(result.x - CENTRE) ** 2).sum())
-        excesses.append(rastrigin(result.x) - heights[-1])
+        ripple = np.round(result.x - CENTRE)  # the result is at the bottom of a low one
+        assert rastrigin(result.x) - ripple @ ripple < 0.1
+        assert ripple @ ripple <= 4
         np.testing.assert_array_equal(result.x, calls[-1])  # evaluated afresh
-    assert np.median(heights) <= 4
-    assert np.median(excesses) < 0.1  # over the ripple's bottom
 
 
 def test_noise_that_a_key_shares_cancels():
@@ -278,8 +305,7 @@ def test_noise_that_a_key_shares_cancels():
 def test_the_diagonal_shape_of_many_parameters_finds_the_bowl(monkeypatch):
     monkeypatch.setattr(_strategies, "_MOST_FULL", 4)
     stretched = lambda x: rastrigin(x * np.linspace(1, 3, 8), 1.0)
-    options = {"method": Global(batch_size=21), "target": 1e-6, "max_evals": 16_000}
-    result, _ = search(stretched, np.full(8, 4.0), **options)
+    result, _ = search(stretched, np.full(8, 4.0), target=1e-6, max_evals=16_000)
     assert result.status is Status.TARGET
 
 
@@ -335,9 +361,7 @@ def test_chunks_executors_and_workers_change_nothing():
     np.testing.assert_array_equal(pooled.history.value, alone.history.value)
 
 
-def test_a_resumed_search_equals_an_unbroken_one(tmp_path, monkeypatch):
-    """If no polish is brought forward for an earlier leg to end well."""
-    monkeypatch.setattr(_search, "_wind_down", lambda problem, state, left: state)
+def test_a_resumed_search_equals_an_unbroken_one(tmp_path):
     unbroken, calls = search(rastrigin, max_evals=900)
     legs = [
         search(rastrigin, max_evals=budget, checkpoint=tmp_path / "run")
@@ -348,6 +372,14 @@ def test_a_resumed_search_equals_an_unbroken_one(tmp_path, monkeypatch):
     counted = [made[-count:] for (_, made), count in zip(legs, counts, strict=True)]
     np.testing.assert_array_equal(np.concatenate(counted), calls)
     jax.tree.map(np.testing.assert_array_equal, legs[-1][0], unbroken)
+
+
+@pytest.mark.parametrize("key", range(3))
+def test_among_smooth_basins_the_budget_decides_only_where_it_stops(key):
+    longest = search(rastrigin, max_evals=800, key=key)[1]
+    for max_evals in (240, 350, 460, 570):
+        calls = search(rastrigin, max_evals=max_evals, key=key)[1]
+        np.testing.assert_array_equal(calls, longest[: len(calls)])
 
 
 @pytest.mark.parametrize("residuals", [False, True])

@@ -168,7 +168,9 @@ def _scattered(problem: Problem, state: State, normals: Array) -> Array:
 def _scatter(problem: Problem, state: State, batch: _Batch) -> _Outcome:
     goes_on = _changes_one_entry(problem, state, state.turns.num_batches - 1)
     is_over = batch.has_new_best | ~goes_on
-    state = state._replace(num_scatters=state.num_scatters + is_over)
+    # A kind of scatter that has found a lower point goes again.
+    moves_on = is_over & ~batch.has_new_best
+    state = state._replace(num_scatters=state.num_scatters + moves_on)
     return _Outcome(state, is_over, is_over & ~batch.all_failed, batch.best_point)
 
 

@@ -240,7 +240,7 @@ class State(NamedTuple):
     # Has an explorer beaten a deferred polish, with none finished since? Polishing each
     # new best point at once would then take most of the evaluations.
     is_rugged: Array
-    num_scatters: Array  # turns
+    num_scatters: Array  # turns that found nothing lower
     settle_after: Array  # so many evaluations
     num_evals: Array
     num_failed: Array  # in a row

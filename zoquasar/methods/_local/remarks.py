@@ -23,17 +23,14 @@ def _on_parameters(problem: Problem, state: State, names: Sequence[str]) -> str:
     status, doubts = state.progress.status, state.termination.doubts
     if problem.in_subspace:
         return ""
-    if status in (Status.FLAT, Status.NON_FINITE) and (doubts == LOST).any():
+    has_failed = status in (Status.FLAT, Status.NON_FINITE)
+    if has_failed and (doubts == LOST).any():
         return (
             f"The solve ran onto a plateau, where {_listed(doubts == LOST, names)} "
             "lost all effect. Start elsewhere, give `bounds` or `scale`, or drop what "
             "is not needed."
         )
-    if (
-        status in (Status.FLAT, Status.NON_FINITE)
-        and doubts.any()
-        and not state.plan.is_flat
-    ):
+    if has_failed and doubts.any() and not state.plan.is_flat:
         return (
             f"The way down along {_listed(doubts == AT_WALL, names)} ends at a wall, "
             "where the value jumps or fails, and a move along the wall may still gain. "
@@ -53,12 +50,8 @@ def _undetermined(problem: Problem, state: State) -> np.ndarray:
     """The parameters in combinations whose effect is within the Jacobian's error."""
     limits, gram = state.merit.constraints, np.asarray(state.gram, float)
     is_bound = limits is not None and limits.reported.any()
-    if (
-        is_bound
-        or state.noise.is_random
-        or not gram.any()
-        or not np.isfinite(gram).all()
-    ):
+    is_sound = gram.any() and np.isfinite(gram).all()
+    if is_bound or state.noise.is_random or not is_sound:
         return np.zeros(len(gram), bool)
     lengths = np.sqrt(np.diag(gram))
     cosines = np.nan_to_num(gram / lengths / lengths[:, None])
@@ -77,10 +70,8 @@ def _on_noise(state: State) -> str:
             f"The value has noise of about {level:.2g} (one standard deviation). `x` "
             "averages over it, but `value` is one evaluation, and has that error."
         )
-    if (
-        level > 1e3 * float(state.thresholds.rounding) * unit * unit
-        and level > 1e-12 * float(state.thresholds.scale) * unit * unit
-    ):
+    least = max(1e3 * state.thresholds.rounding, 1e-12 * state.thresholds.scale)
+    if state.thresholds.noise > least:
         return (
             f"The value has a repeatable error of about {level:.1g}, as from rounding "
             "or an integrator's tolerance, so no smaller gain was sought."
