@@ -201,8 +201,10 @@ def _evolve(problem: Problem, state: State, batch: _Batch) -> _Outcome:
     lowest = xp.min(batch.values)
     evolution = state.evolution.told(mirrored(batch.normals[1:]), batch.ranks, lowest)
     gaussian = _kept_useful(problem, state, batch, evolution.gaussian)
-    widest = xp.where(problem.is_boxed, _WIDEST_IN_BOX, xp.inf)
-    gaussian = gaussian._replace(sigma=xp.minimum(gaussian.sigma, widest))
+    sigma = xp.minimum(gaussian.sigma, _WIDEST_IN_BOX)
+    gaussian = gaussian._replace(
+        sigma=xp.where(problem.is_boxed, sigma, gaussian.sigma)
+    )
     best = xp.where(state.is_noisy, xp.inf, state.best_feasible_value(problem))
     ends = evolution.is_over(batch.values, best, problem.rounding(lowest))
     # Under noise no value shows that a run is hopeless, so a comparison must.
