@@ -1,4 +1,5 @@
 import functools
+import gc
 import io
 import sys
 
@@ -87,6 +88,11 @@ def test_vmap_over_what_the_objective_closes_over():
     )
 
 
+def num_live_arrays():
+    gc.collect()  # or the count would depend on when the collector last ran
+    return len(jax.live_arrays())
+
+
 def test_repeated_solves_compile_nothing_and_see_new_data(compilations):
     traces = []
 
@@ -107,10 +113,10 @@ def test_repeated_solves_compile_nothing_and_see_new_data(compilations):
         )
         np.testing.assert_allclose(result.x, i / 10, atol=1e-4)
         if i == 0:
-            first, live = len(compilations), len(jax.live_arrays())
+            first, live = len(compilations), num_live_arrays()
     assert len(traces) == 30
     assert len(compilations) == first > 0
-    assert len(jax.live_arrays()) <= live
+    assert num_live_arrays() <= live
 
 
 @pytest.mark.parametrize(
